@@ -1,0 +1,1 @@
+//! Compiles rate limit policies into Tokenweir's plugin config.

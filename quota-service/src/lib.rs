@@ -1,0 +1,1 @@
+//! A stateless gRPC rate limit service over Redis.
