@@ -8,3 +8,13 @@
     clippy::unreachable,
     clippy::unwrap_used
 )]
+
+mod error;
+mod request;
+mod response;
+mod usage;
+
+pub use error::BodyError;
+pub use request::{Api, Options, RequestHead, RequestMeter};
+pub use response::{ResponseMeter, readable_encodings, unanswered};
+pub use usage::{Reading, Source, Usage};
