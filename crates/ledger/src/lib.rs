@@ -8,3 +8,20 @@
     clippy::unreachable,
     clippy::unwrap_used
 )]
+
+mod admit;
+mod counter;
+mod error;
+mod settle;
+mod tenant;
+mod window;
+
+pub mod tally;
+pub mod wire;
+
+pub use admit::{Admit, Check, RequestId, Rule, Standing, Verdict};
+pub use counter::{Counter, Limit};
+pub use error::StoreError;
+pub use settle::{Charge, Settlement, Stamp, Update};
+pub use tenant::Tenant;
+pub use window::Window;

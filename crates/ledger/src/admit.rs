@@ -1,0 +1,118 @@
+//! The question put to a store on a request's way in, and its answer.
+
+use crate::Counter;
+
+/// Names a request and its holds. Unique across the fleet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RequestId(pub u128);
+
+/// Asks whether a request may pass, and what to take if it does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Admit {
+    /// The request.
+    pub id: RequestId,
+    /// Distinct counters.
+    pub checks: Vec<Check>,
+    /// Which of them must have room.
+    pub rule: Rule,
+    /// Milliseconds until the holds expire, unless renewed.
+    pub hold_ttl: u64,
+    /// Whether the holds are renewed while the request lives.
+    pub renew: bool,
+}
+
+/// One counter's part in an admission.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Check {
+    /// The counter.
+    pub counter: Counter,
+    /// The budget for one window.
+    pub ceiling: u64,
+    /// The request cost, added only if admitted.
+    pub charge: u64,
+    /// Placed only if admitted.
+    pub hold: u64,
+}
+
+impl Check {
+    /// Whether admission changes the counter.
+    pub fn writes(&self) -> bool {
+        self.charge > 0 || self.hold > 0
+    }
+}
+
+/// Which checks must have room. One that no rule names is a shadow: it is read, charged and
+/// reported, but does not decide.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// The check at this index has room.
+    Room(usize),
+    /// All of these are met. Admits when empty.
+    All(Vec<Rule>),
+    /// One of these is met. Refuses when empty.
+    Any(Vec<Rule>),
+}
+
+impl Rule {
+    /// Whether the rule is met, given which checks have room.
+    pub fn is_met(&self, has_room: &dyn Fn(usize) -> bool) -> bool {
+        match self {
+            Self::Room(index) => has_room(*index),
+            Self::All(rules) => rules.iter().all(|rule| rule.is_met(has_room)),
+            Self::Any(rules) => rules.iter().any(|rule| rule.is_met(has_room)),
+        }
+    }
+
+    /// Whether the rule is met by these standings, one for each check.
+    pub fn admits(&self, standings: &[Standing]) -> bool {
+        self.is_met(&|index| standings.get(index).is_some_and(Standing::has_room))
+    }
+
+    /// Whether the check at `index` takes part in the verdict.
+    pub fn names(&self, index: usize) -> bool {
+        match self {
+            Self::Room(named) => *named == index,
+            Self::All(rules) | Self::Any(rules) => rules.iter().any(|rule| rule.names(index)),
+        }
+    }
+}
+
+/// A store's answer to an [`Admit`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    /// Whether the request may pass.
+    pub admitted: bool,
+    /// One for each check.
+    pub standings: Vec<Standing>,
+}
+
+/// A counter as a request found it, before its own charge and hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    /// Spend in the window.
+    pub used: u64,
+    /// Other requests' holds.
+    pub held: u64,
+    /// The ceiling, with any grants.
+    pub ceiling: u64,
+    /// Milliseconds until the window has forgotten all of `used`.
+    pub reset: u64,
+    /// Milliseconds until `used < ceiling`; 0 if that is so now. Under a ceiling of 0 that time
+    /// never comes, and this is the time until spend made now would be forgotten.
+    pub retry: u64,
+    /// False where the store gives no figures. Only [`Standing::has_room`] is then meaningful.
+    pub known: bool,
+}
+
+impl Standing {
+    /// What is neither spent nor held.
+    pub fn room(&self) -> u64 {
+        self.ceiling
+            .saturating_sub(self.used.saturating_add(self.held))
+    }
+
+    /// Whether `used + held < ceiling`.
+    pub fn has_room(&self) -> bool {
+        self.room() > 0
+    }
+}

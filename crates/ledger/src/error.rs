@@ -1,0 +1,51 @@
+//! Why a store gave no verdict.
+
+use std::fmt;
+
+/// Why a store gave no verdict, or did not confirm a charge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum StoreError {
+    /// No answer came in time. The call may have been applied.
+    Timeout,
+    /// The call failed. It may have been applied.
+    Unavailable,
+    /// Envoy refused to make the call, so it was not applied.
+    NoCluster,
+    /// The answer made no sense.
+    BadReply,
+    /// The local table has no room for another counter.
+    TableFull,
+    /// A third-party server is not configured with the limit.
+    UnknownLimit,
+}
+
+impl StoreError {
+    /// The name used in stats.
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Timeout => "timeout",
+            Self::Unavailable => "unavailable",
+            Self::NoCluster => "no_cluster",
+            Self::BadReply => "bad_reply",
+            Self::TableFull => "table_full",
+            Self::UnknownLimit => "unknown_limit",
+        }
+    }
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Timeout => "the store did not answer in time",
+            Self::Unavailable => "the store is unavailable",
+            Self::NoCluster => "Envoy has no usable cluster for the store",
+            Self::BadReply => "the store's reply could not be understood",
+            Self::TableFull => "the local table is full; raise --local-capacity",
+            Self::UnknownLimit => {
+                "the rate limit server does not know this limit; load the output of `policy-compiler store-config`"
+            }
+        })
+    }
+}
+
+impl std::error::Error for StoreError {}
