@@ -16,6 +16,9 @@ mod settle;
 mod tenant;
 mod window;
 
+pub mod local;
+#[cfg(feature = "suite")]
+pub mod suite;
 pub mod tally;
 pub mod wire;
 
