@@ -17,6 +17,7 @@ mod tenant;
 mod window;
 
 pub mod local;
+pub mod remote;
 #[cfg(feature = "suite")]
 pub mod suite;
 pub mod tally;
