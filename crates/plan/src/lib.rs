@@ -1,4 +1,8 @@
 //! The compiled, versioned config that compiler and filter share.
+//!
+//! A [`Plan`] is the stored form. A [`Matcher`] is a checked and indexed plan: it says which
+//! limits apply to a [`Request`] and what a usage costs under each. The filter and
+//! `policy-compiler explain` both go through it, so they cannot disagree.
 
 #![deny(
     clippy::expect_used,
@@ -8,3 +12,29 @@
     clippy::unreachable,
     clippy::unwrap_used
 )]
+
+mod admit;
+mod conditions;
+mod format;
+mod index;
+mod load;
+mod matcher;
+mod price;
+mod request;
+mod route;
+mod select;
+mod tenant;
+
+pub use admit::{Admission, Sizing, is_satisfied};
+pub use conditions::Outcome;
+pub use format::*;
+pub use index::Needs;
+pub use load::PlanError;
+pub use matcher::Matcher;
+pub use price::{Priced, Serving};
+pub use request::{Headers, Origin, Request};
+pub use route::RouteId;
+pub use select::{Applied, Failure, Role, Selection};
+
+/// The header that stands for the request's model in policies.
+pub const MODEL_HEADER: &str = "x-ai-eg-model";

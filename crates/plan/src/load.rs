@@ -1,0 +1,169 @@
+//! Reading a plan, and refusing one that could not be honoured in full.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use serde::Deserialize;
+
+use crate::{Cost, Limit, Plan, Store, VERSION};
+
+/// Why a plan was refused.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlanError(String);
+
+/// Read first, so that a later format is reported as such and not as an unknown field.
+#[derive(Deserialize)]
+struct Versioned {
+    version: Option<f64>,
+}
+
+impl Plan {
+    /// Reads a plan's JSON, or a JSON string that holds it, which is how a config written as a
+    /// YAML string arrives.
+    pub fn from_json(json: &[u8]) -> Result<Self, PlanError> {
+        let unquoted: String;
+        let mut json = json
+            .strip_prefix(b"\xEF\xBB\xBF")
+            .unwrap_or(json)
+            .trim_ascii();
+        if json.starts_with(b"\"") {
+            unquoted = serde_json::from_slice(json)?;
+            json = unquoted.as_bytes();
+        }
+        if json.is_empty() {
+            return Err(PlanError::new(
+                "it is empty; give it the output of `policy-compiler compile`",
+            ));
+        }
+        match serde_json::from_slice::<Versioned>(json)?.version {
+            Some(version) if version == f64::from(VERSION) => Ok(serde_json::from_slice(json)?),
+            Some(version) => Err(unknown_version(version)),
+            None => Err(PlanError::new(
+                "it has no `version`; give it the output of `policy-compiler compile`",
+            )),
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), PlanError> {
+        if self.version != VERSION {
+            return Err(unknown_version(self.version.into()));
+        }
+        self.check_settings()?;
+        self.check_bindings()?;
+        let mut windows = HashMap::new();
+        for limit in &self.limits {
+            let window = *windows.entry(&limit.id).or_insert(limit.window);
+            let fault = if window == limit.window {
+                fault_of(limit, &self.settings.store)
+            } else {
+                Some("another limit has its id and a different window")
+            };
+            if let Some(fault) = fault {
+                return Err(PlanError(format!(
+                    "limit {:?} of {:?}: {fault}",
+                    limit.name, limit.policy
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_settings(&self) -> Result<(), PlanError> {
+        let fault = match (&self.settings.store, self.settings.store.remote()) {
+            (Store::Local { capacity: 0 }, _) => "the local store's `capacity` is 0",
+            (_, Some((_, remote))) if remote.cluster.is_empty() => "the store's `cluster` is empty",
+            (_, Some((_, remote))) if remote.domain.is_empty() => "the store's `domain` is empty",
+            (_, Some((_, remote))) if remote.timeout_ms == 0 => "the store's `timeout_ms` is 0",
+            (_, Some((_, remote))) if remote.queue_capacity == 0 => {
+                "the store's `queue_capacity` is 0"
+            }
+            _ if self.settings.hold_ttl_ms < 1000 => "`hold_ttl_ms` is under a second",
+            _ => return Ok(()),
+        };
+        Err(PlanError::new(fault))
+    }
+
+    fn check_bindings(&self) -> Result<(), PlanError> {
+        let with_backends = self.layers.iter().filter(|layer| {
+            layer
+                .bindings
+                .iter()
+                .any(|binding| !binding.backends.is_empty())
+        });
+        if with_backends.count() > 1 {
+            return Err(PlanError::new("more than one layer has backends"));
+        }
+        let bindings = self.layers.iter().flat_map(|layer| &layer.bindings);
+        let mut positions = bindings.flat_map(|binding| {
+            binding
+                .limits
+                .iter()
+                .chain(binding.backends.iter().flat_map(|backend| &backend.limits))
+        });
+        match positions.find(|position| **position >= self.limits.len()) {
+            Some(position) => Err(PlanError(format!(
+                "a binding names limit {position}, but there are {}",
+                self.limits.len()
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+fn fault_of(limit: &Limit, store: &Store) -> Option<&'static str> {
+    use tokenweir_ledger::Window::{Calendar, Fixed, Sliding};
+
+    let plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit();
+    if !(16..=24).contains(&limit.id.len()) || !limit.id.bytes().all(plain) {
+        Some("its id is not 16 to 24 lower-case letters and digits")
+    } else if matches!(
+        limit.window,
+        Sliding { seconds: 0 } | Fixed { seconds: 0 } | Calendar { months: 0 }
+    ) {
+        Some("its window is empty")
+    } else if matches!(
+        limit.request_cost,
+        Some(Cost::Tokens(_) | Cost::Expression(_))
+    ) {
+        Some("its request cost needs the usage, which is not known at admission")
+    } else if limit.hold.is_some()
+        && matches!(store, Store::EnvoyRatelimit(_) | Store::Limitador(_))
+    {
+        Some("it has a hold, and this store has none")
+    } else if limit
+        .total_pointers
+        .iter()
+        .any(|pointer| !pointer.starts_with('/'))
+    {
+        Some("one of its `total_pointers` is not a JSON pointer")
+    } else {
+        None
+    }
+}
+
+fn unknown_version(version: f64) -> PlanError {
+    PlanError(format!(
+        "its format version is {version}, and this module reads version {VERSION}; upgrade the module before the compiler"
+    ))
+}
+
+impl PlanError {
+    pub(crate) fn new(cause: impl Into<String>) -> Self {
+        Self(cause.into())
+    }
+}
+
+impl From<serde_json::Error> for PlanError {
+    fn from(error: serde_json::Error) -> Self {
+        // The message may quote the config, and ends up in a log line.
+        Self(error.to_string().replace(char::is_control, " "))
+    }
+}
+
+impl fmt::Display for PlanError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the plan cannot be used: {}", self.0)
+    }
+}
+
+impl std::error::Error for PlanError {}

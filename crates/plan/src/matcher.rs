@@ -1,0 +1,350 @@
+//! A plan, checked and indexed so that a request's cost does not grow with its size.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokenweir_expr::{Input, Program};
+
+use crate::conditions::{self, Outcome};
+use crate::index::{LimitIndex, MAX_RULED_OUT, ModelIndex, Needs};
+use crate::request::View;
+use crate::route::Place;
+use crate::{
+    Binding, Condition, KeyPart, Limit, Plan, PlanError, Request, RouteId, Router, Source, Target,
+};
+
+/// Routes and clusters come from Envoy's config, but `cluster_header` lets a client pick one.
+const MAX_CACHED_PLACES: usize = 16_384;
+
+/// A checked and indexed plan.
+///
+/// Ask [`needs`](Self::needs) once the headers are known, [`select`](Self::select) once what it
+/// named is known too, and [`price`](Self::price) once the usage is.
+pub struct Matcher {
+    plan: Plan,
+    pub(crate) counters: Vec<Arc<tokenweir_ledger::Limit>>,
+    /// For each layer, for each binding.
+    indexes: Vec<Vec<BindingIndex>>,
+    router_indexes: Vec<ModelIndex>,
+    all_needs: Needs,
+    body_pointers: Vec<String>,
+    models: BTreeSet<String>,
+    names_routes: bool,
+    names_clusters: bool,
+    places: RefCell<HashMap<String, Rc<Candidates>>>,
+}
+
+/// The routers and bindings whose targets cover one route and cluster. Of each list, the first
+/// whose listener matches is used.
+pub(crate) struct Candidates {
+    pub route: RouteId,
+    /// The position of each router, and of its target.
+    routers: Vec<(usize, usize)>,
+    layers: Vec<Vec<usize>>,
+}
+
+pub(crate) struct BindingIndex {
+    pub own: LimitIndex,
+    pub backends: Vec<LimitIndex>,
+}
+
+impl Matcher {
+    /// Checks and indexes a plan.
+    pub fn new(plan: Plan) -> Result<Self, PlanError> {
+        plan.check()?;
+        let bindings = || plan.layers.iter().flat_map(|layer| &layer.bindings);
+        let backends = || bindings().flat_map(|binding| &binding.backends);
+        let targets = || {
+            bindings()
+                .map(|binding| &binding.target)
+                .chain(plan.routers.iter().flat_map(|router| &router.targets))
+        };
+        let router_conditions = || {
+            plan.routers
+                .iter()
+                .flat_map(|router| &router.rules)
+                .flat_map(|rule| &rule.when)
+        };
+        let inputs = || {
+            let programs = plan.limits.iter().flat_map(Limit::programs);
+            programs
+                .chain(router_conditions().flat_map(Condition::programs))
+                .flat_map(Program::inputs)
+        };
+        let pointers = inputs().filter_map(|input| match input {
+            Input::Body(pointer) => Some(pointer.clone()),
+            _ => None,
+        });
+        let conditions = plan
+            .limits
+            .iter()
+            .flat_map(|limit| &limit.when)
+            .chain(router_conditions());
+        let models = conditions.filter_map(Condition::required_models).flatten();
+        let is_route = |part: &KeyPart| *part == KeyPart::Text(Source::Route);
+        let index = |binding: &Binding| BindingIndex {
+            own: LimitIndex::new(&binding.limits, &plan.limits),
+            backends: binding
+                .backends
+                .iter()
+                .map(|backend| LimitIndex::new(&backend.limits, &plan.limits))
+                .collect(),
+        };
+        Ok(Self {
+            counters: plan
+                .limits
+                .iter()
+                .map(|limit| Arc::new(limit.to_ledger()))
+                .collect(),
+            indexes: plan
+                .layers
+                .iter()
+                .map(|layer| layer.bindings.iter().map(index).collect())
+                .collect(),
+            router_indexes: plan
+                .routers
+                .iter()
+                .map(|router| {
+                    ModelIndex::new(router.rules.iter().map(|rule| &rule.when[..]).enumerate())
+                })
+                .collect(),
+            all_needs: Needs::of(plan.limits.iter()),
+            body_pointers: pointers.collect::<BTreeSet<_>>().into_iter().collect(),
+            models: models
+                .chain(backends().filter_map(|backend| backend.model.clone()))
+                .collect(),
+            names_routes: targets().any(|target| {
+                target.route.is_some() || target.rule.is_some() || target.route_name.is_some()
+            }) || inputs().any(|input| *input == Input::RouteName)
+                || plan.limits.iter().any(|limit| {
+                    limit.key.iter().any(is_route) || limit.when.iter().any(Condition::reads_route)
+                }),
+            names_clusters: targets().any(|target| target.cluster.is_some()),
+            places: RefCell::default(),
+            plan,
+        })
+    }
+
+    /// The plan.
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// Every limit as the stores know it, in the plan's order.
+    pub fn ledger_limits(&self) -> &[Arc<tokenweir_ledger::Limit>] {
+        &self.counters
+    }
+
+    /// The places in a request's body that the plan reads, besides the model.
+    pub fn body_pointers(&self) -> &[String] {
+        &self.body_pointers
+    }
+
+    /// Whether the plan names this model. Only such a model may label a stat.
+    pub fn names_model(&self, model: &str) -> bool {
+        self.models.contains(model)
+    }
+
+    /// What the limits that may apply need, judged from the headers alone.
+    pub fn needs(&self, request: &Request<'_>) -> Needs {
+        let candidates = self.candidates(request, None);
+        let mut needs = self.needs_at(&candidates, request);
+        let Some((router, _)) = self.router(&candidates, request) else {
+            return needs;
+        };
+        if router.rules.len() > MAX_RULED_OUT {
+            return Needs {
+                body_to_select: self.all_needs.any,
+                ..self.all_needs
+            };
+        }
+        let view = self.view(request, &candidates.route);
+        let mut route_needs_body = false;
+        for rule in router
+            .rules
+            .iter()
+            .filter(|rule| !conditions::ruled_out(&rule.when, &view))
+        {
+            route_needs_body |= rule.when.iter().any(Condition::reads_body);
+            let routed = self.candidates(request, Some(RouteId::of(&rule.route, rule.rule)));
+            needs.add(self.needs_at(&routed, request));
+        }
+        needs.body_to_select |= needs.any && route_needs_body;
+        needs
+    }
+
+    /// Every limit bound to the request's route, and how the request fares against it.
+    pub fn trace(&self, request: &Request<'_>) -> Vec<(usize, Outcome)> {
+        let candidates = self.resolve(request);
+        let view = self.view(request, &candidates.route);
+        let lists = self
+            .bindings(&candidates, request)
+            .flat_map(|(_, binding, _)| {
+                let backends = binding
+                    .backends
+                    .iter()
+                    .map(|backend| (&backend.limits, backend.model.as_deref()));
+                [(&binding.limits, None)].into_iter().chain(backends)
+            });
+        let limits =
+            lists.flat_map(|(limits, model)| limits.iter().map(move |position| (*position, model)));
+        limits
+            .filter_map(|(position, model)| {
+                let limit = self.plan.limits.get(position)?;
+                Some((
+                    position,
+                    conditions::all(&limit.when, &view.with_model(model)),
+                ))
+            })
+            .collect()
+    }
+
+    fn needs_at(&self, candidates: &Candidates, request: &Request<'_>) -> Needs {
+        let view = self.view(request, &candidates.route);
+        let mut needs = Needs::default();
+        for (_, binding, index) in self.bindings(candidates, request) {
+            needs.add(index.own.needs(&self.plan.limits, &view));
+            for (backend, index) in binding.backends.iter().zip(&index.backends) {
+                needs.add(match &backend.model {
+                    Some(model) => index.needs_with_model(&self.plan.limits, model, &view),
+                    None => index.needs(&self.plan.limits, &view),
+                });
+            }
+        }
+        needs
+    }
+
+    /// The candidates of the route that the request really takes.
+    pub(crate) fn resolve(&self, request: &Request<'_>) -> Rc<Candidates> {
+        let candidates = self.candidates(request, None);
+        let view = self.view(request, &candidates.route);
+        let rule = self
+            .router(&candidates, request)
+            .and_then(|(router, index)| {
+                let holds = |position: &&usize| {
+                    router.rules.get(**position).is_some_and(|rule| {
+                        matches!(conditions::all(&rule.when, &view), Outcome::Holds)
+                    })
+                };
+                let first = index
+                    .for_model(request.model)
+                    .into_iter()
+                    .filter_map(|positions| positions.iter().find(holds))
+                    .min()?;
+                router.rules.get(*first)
+            });
+        match rule {
+            Some(rule) => self.candidates(request, Some(RouteId::of(&rule.route, rule.rule))),
+            None => candidates,
+        }
+    }
+
+    /// The binding that each layer uses, with its layer and position.
+    pub(crate) fn bindings<'a>(
+        &'a self,
+        candidates: &'a Candidates,
+        request: &'a Request<'a>,
+    ) -> impl Iterator<Item = ((usize, usize), &'a Binding, &'a BindingIndex)> {
+        candidates
+            .layers
+            .iter()
+            .enumerate()
+            .filter_map(move |(layer, positions)| {
+                positions.iter().find_map(|&position| {
+                    let binding = self.binding((layer, position))?;
+                    let index = self.indexes.get(layer)?.get(position)?;
+                    binding.target.covers_listener_of(request).then_some((
+                        (layer, position),
+                        binding,
+                        index,
+                    ))
+                })
+            })
+    }
+
+    pub(crate) fn binding(&self, (layer, position): (usize, usize)) -> Option<&Binding> {
+        self.plan.layers.get(layer)?.bindings.get(position)
+    }
+
+    pub(crate) fn view<'a>(&'a self, request: &Request<'a>, route: &'a RouteId) -> View<'a> {
+        View {
+            request: *request,
+            identity: &self.plan.settings.identity,
+            route: &route.label,
+        }
+    }
+
+    fn router(
+        &self,
+        candidates: &Candidates,
+        request: &Request<'_>,
+    ) -> Option<(&Router, &ModelIndex)> {
+        candidates.routers.iter().find_map(|&(position, target)| {
+            let router = self.plan.routers.get(position)?;
+            router
+                .targets
+                .get(target)
+                .filter(|target| target.covers_listener_of(request))?;
+            Some((router, self.router_indexes.get(position)?))
+        })
+    }
+
+    fn candidates(&self, request: &Request<'_>, routed: Option<RouteId>) -> Rc<Candidates> {
+        let origin = request.origin;
+        let route_name = self
+            .names_routes
+            .then(|| origin.route_name())
+            .flatten()
+            .unwrap_or_default();
+        let cluster = self
+            .names_clusters
+            .then(|| origin.cluster_name())
+            .flatten()
+            .unwrap_or_default();
+        let mut key = [route_name, "\n", cluster].concat();
+        if let Some(route) = &routed {
+            key = format!("{key}\n{}\n{:?}", route.label, route.rule);
+        }
+        let mut places = self.places.borrow_mut();
+        if let Some(candidates) = places.get(&key) {
+            return Rc::clone(candidates);
+        }
+
+        let route = routed.unwrap_or_else(|| RouteId::parse(route_name));
+        let place = Place {
+            route: &route,
+            route_name,
+            cluster,
+        };
+        let layers =
+            self.plan.layers.iter().map(|layer| {
+                covering(layer.bindings.iter().map(|binding| &binding.target), &place)
+            });
+        let candidates = Rc::new(Candidates {
+            routers: (self.plan.routers.iter().enumerate())
+                .flat_map(|(position, router)| {
+                    covering(router.targets.iter(), &place)
+                        .into_iter()
+                        .map(move |target| (position, target))
+                })
+                .collect(),
+            layers: layers.collect(),
+            route,
+        });
+        if places.len() >= MAX_CACHED_PLACES {
+            places.clear();
+        }
+        places.insert(key, Rc::clone(&candidates));
+        candidates
+    }
+}
+
+fn covering<'a>(targets: impl Iterator<Item = &'a Target>, place: &Place<'_>) -> Vec<usize> {
+    targets
+        .enumerate()
+        .filter(|(_, target)| target.covers(place))
+        .map(|(position, _)| position)
+        .collect()
+}
