@@ -1,0 +1,121 @@
+//! The plan's store, whichever it is.
+
+mod parking;
+mod remote;
+
+use tokenweir_ledger::local::Table;
+use tokenweir_ledger::{Admit, Charge, Settlement, StoreError, Verdict};
+use tokenweir_plan::Matcher;
+
+pub use remote::{InFlight, Remote, Settling};
+
+use crate::Host;
+use crate::stats::Stats;
+
+/// Where the counters live.
+pub enum Store {
+    /// In Envoy's shared data: every answer is immediate.
+    Local(Table),
+    /// Behind gRPC.
+    Remote(Box<Remote>),
+}
+
+/// What came of asking for admission.
+pub enum Asked {
+    /// The store has answered.
+    Answered(Result<Verdict, StoreError>),
+    /// The answer will come as the reply to this call.
+    Pending(InFlight),
+}
+
+impl Store {
+    pub fn open(host: &impl Host, matcher: &Matcher) -> Self {
+        use tokenweir_ledger::remote::Protocol;
+        use tokenweir_plan::Store as Planned;
+
+        let (protocol, address) = match &matcher.plan().settings.store {
+            Planned::Local { capacity } => {
+                return Self::Local(Table::open(host, *capacity, host.random()));
+            }
+            Planned::QuotaService(address) => (Protocol::QuotaService, address),
+            Planned::EnvoyRatelimit(address) => (Protocol::EnvoyRatelimit, address),
+            Planned::Limitador(address) => (Protocol::Limitador, address),
+        };
+        Self::Remote(Box::new(Remote::new(
+            host,
+            protocol,
+            address,
+            matcher.ledger_limits(),
+        )))
+    }
+
+    pub fn remote(&self) -> Option<&Remote> {
+        match self {
+            Self::Local(_) => None,
+            Self::Remote(remote) => Some(remote),
+        }
+    }
+
+    pub fn admit(&self, host: &impl Host, admit: &Admit, now: u64) -> Asked {
+        match self {
+            Self::Local(table) => Asked::Answered(table.admit(host, admit, now)),
+            Self::Remote(remote) => remote.admit(host, admit, now),
+        }
+    }
+
+    /// Puts the store right after an admit that got no verdict. A request that was `served` all
+    /// the same still pays its request costs.
+    pub fn admit_lost(
+        &self,
+        host: &impl Host,
+        stats: &Stats,
+        admit: &Admit,
+        served: bool,
+        now: u64,
+    ) {
+        match self {
+            Self::Remote(remote) => remote.client().admit_lost(admit, served, now),
+            Self::Local(_) => {
+                let owed = admit
+                    .checks
+                    .iter()
+                    .filter(|check| served && check.charge > 0);
+                let charges = owed.map(|check| Charge {
+                    counter: check.counter.clone(),
+                    cost: check.charge,
+                    release: false,
+                });
+                self.settle_later(
+                    host,
+                    stats,
+                    Settlement {
+                        id: admit.id,
+                        charges: charges.collect(),
+                    },
+                    now,
+                );
+            }
+        }
+    }
+
+    /// Settles without anything waiting for it: at once in the local table, else in the next batch.
+    pub fn settle_later(&self, host: &impl Host, stats: &Stats, settlement: Settlement, now: u64) {
+        match self {
+            _ if settlement.charges.is_empty() => {}
+            Self::Remote(remote) => remote.client().settle_later(settlement, now),
+            Self::Local(table) => {
+                if let Err(error) = table.settle(host, &settlement, now) {
+                    stats.store_failure(host, error, "a charge was dropped");
+                    stats.charges_dropped.add(host, 1);
+                }
+            }
+        }
+    }
+
+    pub fn renew(&self, host: &impl Host, admit: &Admit, now: u64) {
+        match self {
+            Self::Local(table) => table.renew(host, admit, now),
+            Self::Remote(remote) => remote.client().renew(admit, now),
+        }
+    }
+}

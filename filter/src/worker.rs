@@ -1,0 +1,142 @@
+//! One plan on one of Envoy's threads, and all that outlives a request there.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+
+use tokenweir_ledger::{RequestId, StoreError};
+use tokenweir_meter::Options;
+use tokenweir_plan::{Matcher, Plan, PlanError};
+
+use crate::stats::Stats;
+use crate::store::Store;
+use crate::{Exchange, Host};
+
+/// How long a replaced plan goes on sending its charges before it leaves them to the next.
+const RETIREMENT_MS: u64 = 10_000;
+
+/// One plan on one thread.
+///
+/// Call [`tick`](Self::tick) every [`tick_period_ms`](Self::tick_period_ms), and pass the replies
+/// to the calls that it makes to [`on_reply`](Self::on_reply). When the plan is replaced, call
+/// [`retire`](Self::retire), and go on ticking until [`is_retired`](Self::is_retired).
+pub struct Worker {
+    pub(crate) matcher: Matcher,
+    pub(crate) store: Store,
+    pub(crate) stats: Stats,
+    /// How to read a request whose usage is wanted, and one whose usage is not.
+    pub(crate) forcing: Rc<Options>,
+    pub(crate) reading: Rc<Options>,
+    next_request: Cell<u128>,
+    /// Exchanges to wake, by time and stream.
+    alarms: RefCell<BTreeMap<(u64, u32), Weak<RefCell<Exchange>>>>,
+    retire_by: Cell<Option<u64>>,
+}
+
+impl Worker {
+    /// Loads a plugin config, or says why it cannot be honoured.
+    pub fn new(host: &impl Host, config: &[u8]) -> Result<Rc<Self>, PlanError> {
+        let matcher = Matcher::new(Plan::from_json(config)?)?;
+        let options = |force_usage| Rc::new(Options::new(force_usage, matcher.body_pointers()));
+        Ok(Rc::new(Self {
+            store: Store::open(host, &matcher),
+            stats: Stats::new(host, matcher.plan().limits.len()),
+            forcing: options(matcher.plan().settings.force_usage),
+            reading: options(false),
+            next_request: Cell::new(host.random()),
+            alarms: RefCell::default(),
+            retire_by: Cell::new(None),
+            matcher,
+        }))
+    }
+
+    /// How often to tick. A remote store's batches must leave within 100 ms; the local store only
+    /// has holds to renew, a third of a second apart at the least.
+    pub fn tick_period_ms(&self) -> u32 {
+        if self.store.remote().is_some() {
+            25
+        } else {
+            250
+        }
+    }
+
+    /// Sends the charges that are due and wakes the exchanges that asked for it.
+    pub fn tick(&self, host: &impl Host) {
+        let now = host.now();
+        let later = self
+            .alarms
+            .borrow_mut()
+            .split_off(&(now.saturating_add(1), 0));
+        for ((_, stream), exchange) in self.alarms.replace(later) {
+            if let Some(exchange) = exchange.upgrade().filter(|_| host.enter(stream)) {
+                exchange.borrow_mut().on_alarm(host, now);
+            }
+        }
+        if let Some(remote) = self.store.remote() {
+            remote.tick(host, &self.stats, now);
+        }
+        if self.retire_by.get().is_none() {
+            self.stats
+                .vm_memory_bytes
+                .set_share(host, host.memory_size());
+        }
+    }
+
+    /// Takes the reply to a call made from a tick.
+    pub fn on_reply(&self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+        if let Some(remote) = self.store.remote() {
+            remote.batch_settled(token, reply, host.now());
+        }
+    }
+
+    /// The plan is being replaced. Returns whether the worker may go at once.
+    ///
+    /// Envoy may destroy the VM whatever the answer, so unsent charges are parked first. If the VM
+    /// lives on, the next tick of any worker, this one included, picks them up.
+    pub fn retire(&self, host: &impl Host) -> bool {
+        self.retire_by
+            .set(Some(host.now().saturating_add(RETIREMENT_MS)));
+        self.stats.vm_memory_bytes.set_share(host, 0);
+        self.store.remote().is_none_or(|remote| {
+            let was_idle = remote.is_idle();
+            remote.park(host, &self.stats);
+            was_idle
+        })
+    }
+
+    /// After a tick: whether a retiring worker has done all that it can.
+    pub fn is_retired(&self, host: &impl Host) -> bool {
+        let (Some(deadline), Some(remote)) = (self.retire_by.get(), self.store.remote()) else {
+            return false;
+        };
+        let done = remote.is_idle() || host.now() >= deadline;
+        if done {
+            remote.park(host, &self.stats);
+        }
+        done
+    }
+
+    pub(crate) fn request_id(&self) -> RequestId {
+        RequestId(
+            self.next_request
+                .replace(self.next_request.get().wrapping_add(1)),
+        )
+    }
+
+    /// Moves an exchange's one alarm.
+    pub(crate) fn set_alarm(
+        &self,
+        stream: u32,
+        exchange: &Weak<RefCell<Exchange>>,
+        from: Option<u64>,
+        to: Option<u64>,
+    ) {
+        let mut alarms = self.alarms.borrow_mut();
+        if let Some(time) = from {
+            alarms.remove(&(time, stream));
+        }
+        if let Some(time) = to {
+            alarms.insert((time, stream), Weak::clone(exchange));
+        }
+    }
+}
