@@ -1,0 +1,80 @@
+# Every target does its own set-up, into .cache/. `make help` lists them.
+
+SHELL := /usr/bin/env bash
+.SHELLFLAGS := -euo pipefail -c
+.NOTPARALLEL:
+
+ENVOY_VERSION := 1.40.0
+OLDEST_ENVOY_VERSION := 1.36.4
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+CRATES := -p tokenweir-expr -p tokenweir-ledger -p tokenweir-meter -p tokenweir-plan
+
+export SHARED_DIR ?= $(abspath ../shared)
+
+# ENVOY=path replaces the pinned Envoy.
+PYTHON = python=$$(scripts/setup-python); envoy=$(or $(abspath $(ENVOY)),$$(scripts/setup-envoy $(ENVOY_VERSION))); ENVOY=$$envoy $$python
+
+.PHONY: help build module compiler service demo demo-fleet run test test-host test-wasm32 test-envoy lint \
+	redis bench soak fuzz package examples clean
+
+help: ## List the targets
+	@awk -F':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' Makefile
+
+build: module compiler service ## Build the module and both programs into dist/
+
+# `install` replaces the file, so a program that is running from dist/ is not disturbed.
+module:
+	scripts/cargo-wasm32 build --locked --profile module -p tokenweir-filter
+	@mkdir -p dist
+	install -m 644 $(TARGET_DIR)/wasm32/wasm32-unknown-unknown/module/tokenweir.wasm dist/
+
+compiler:
+	cargo build --locked --release -p policy-compiler
+	@mkdir -p dist
+	install $(TARGET_DIR)/release/policy-compiler dist/
+
+service:
+	cargo build --locked --release -p quota-service
+	@mkdir -p dist
+	install $(TARGET_DIR)/release/quota-service dist/
+
+redis:
+	@command -v redis-server >/dev/null || scripts/apt-install redis-server
+
+demo: module compiler ## Spend a budget through a real Envoy
+	@$(PYTHON) -m tests.demo walkthrough
+
+demo-fleet: build redis ## Share one budget between two Envoys, through quota-service and Redis
+	@$(PYTHON) -m tests.demo fleet
+
+run: module compiler ## Run a gateway: make run POLICY=policy.yaml UPSTREAM=https://...
+	@$(PYTHON) -m tests.demo run
+
+test: test-host test-wasm32 test-envoy ## Run every test
+
+test-host: redis ## Run the Rust tests on the host
+	cargo test --locked --workspace --all-features
+
+test-wasm32: ## Run the crates' tests on wasm32
+	scripts/setup-wasm-test
+	scripts/cargo-wasm32 test --locked $(CRATES) --lib --tests
+
+test-envoy: build redis ## Run the end-to-end tests; PYTEST='-k name' picks some
+	$(PYTHON) -m pytest $(PYTEST)
+
+lint: ## Check formatting, lints and types
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	scripts/cargo-wasm32 clippy --locked $(CRATES) -p tokenweir-filter --lib --tests -- -D warnings
+	@command -v shellcheck >/dev/null || scripts/apt-install shellcheck
+	git grep -lE '^#!/usr/bin/env bash' | xargs shellcheck
+	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy
+
+package: build ## Write the OCI image and the archives to dist/package/
+	scripts/package
+
+examples: compiler ## Regenerate envoy-config/ from its policies
+	envoy-config/generate
+
+clean: ## Remove what was built, but not the cache
+	rm -rf dist $(TARGET_DIR)
