@@ -117,6 +117,7 @@ impl Op {
         entry.map(|(op, ..)| *op)
     }
 
+    #[cfg(feature = "compile")]
     pub(crate) fn name(self) -> &'static str {
         OPERATIONS
             .get(self as usize)
