@@ -1,0 +1,25 @@
+-- Records limits in the hash KEYS[1]. ARGV has four values for each: the field, until when it is
+-- listed, its ceiling or '-' if the writer has not seen one, and its description.
+
+local key, now = KEYS[1], redis.call('TIME')[1] * 1000
+
+for i = 1, #ARGV, 4 do
+  local field, expiry, ceiling = ARGV[i], ARGV[i + 1], ARGV[i + 2]
+  local old = redis.call('HGET', key, field)
+  if old and ceiling == '-' then
+    ceiling = old:match('^%d+ (%d+) ') or ceiling
+  end
+  redis.call('HSET', key, field, expiry .. ' ' .. ceiling .. ' ' .. ARGV[i + 3])
+  local ttl = math.max(expiry - now, 1000)
+  if redis.call('PTTL', key) < ttl then
+    redis.call('PEXPIRE', key, ttl)
+  end
+  -- Each new limit pays for a look at four, so retired ones go without a long sweep.
+  local sample = old and {} or redis.call('HRANDFIELD', key, 4, 'WITHVALUES')
+  for j = 1, #sample, 2 do
+    if (tonumber(sample[j + 1]:match('^%d+')) or 0) < now then
+      redis.call('HDEL', key, sample[j])
+    end
+  end
+end
+return ''

@@ -1,0 +1,106 @@
+-- A counter: the ledger's `Tally`, in one string. docs/quota-service.md has the layout.
+
+local HEAD = '>I4I4BI2' -- used, number of grants, number of holds
+local HOLDS = '>I6I4I6I6' -- if there are holds: their sum, bounds on their expiries
+
+-- Reads the call's `index`th counter, without whatever has expired.
+local function open(index)
+  local counter = {
+    key = KEYS[4 * index - 3],
+    marks_key = KEYS[4 * index - 2],
+    amounts_key = KEYS[4 * index - 1],
+    expiries_key = KEYS[4 * index],
+    used = ZERO,
+    spend = '',
+    grants = '',
+    held = ZERO,
+    holds = 0,
+    first_hold = FOREVER,
+    last_hold = 0,
+    changed = false,
+  }
+  local packed = redis.call('GET', counter.key)
+  if not packed then
+    return counter
+  end
+  local used_high, used_low, grants, holds, position = struct.unpack(HEAD, packed)
+  if holds > 0 then
+    local high, low
+    high, low, counter.first_hold, counter.last_hold, position = struct.unpack(HOLDS, packed, position)
+    counter.held, counter.holds = { high, low }, holds
+    expire_holds(counter)
+  end
+  local spend_start = position + grants * SLOT_SIZE
+  local spend = packed:sub(spend_start)
+  counter.grants = live_slots(packed:sub(position, spend_start - 1))
+  counter.spend = live_slots(spend)
+  counter.used = #counter.spend == #spend and { used_high, used_low } or total(counter.spend)
+  return counter
+end
+
+local function save(counter)
+  if not counter.changed then
+    return
+  end
+  local expiry = math.max(last_expiry(counter.spend), last_expiry(counter.grants))
+  local head = struct.pack(HEAD, counter.used[1], counter.used[2], #counter.grants / SLOT_SIZE, counter.holds)
+  if counter.holds > 0 then
+    head = head .. struct.pack(HOLDS, counter.held[1], counter.held[2], counter.first_hold, counter.last_hold)
+    expiry = math.max(expiry, counter.last_hold)
+  end
+  if expiry > now then
+    redis.call('SET', counter.key, head .. counter.grants .. counter.spend, 'PXAT', expiry)
+  else
+    redis.call('DEL', counter.key)
+  end
+end
+
+local function charge(counter, window, cost)
+  if not is_zero(cost) then
+    counter.spend = add_to_slot(counter.spend, window_expiry(window, now), cost)
+    counter.used, counter.changed = clamp(add(counter.used, cost)), true
+  end
+end
+
+-- Undoes a charge made at `at`.
+local function refund(counter, window, cost, at)
+  counter.spend = take_from_slot(counter.spend, window_expiry(window, at), cost)
+  counter.used, counter.changed = total(counter.spend), true
+end
+
+-- A copy of the counter without what an earlier copy of this admit took. Never saved.
+local function before_repeat(counter, check, id, taken_at)
+  local copy = {}
+  for field, value in pairs(counter) do
+    copy[field] = value
+  end
+  refund(copy, check.window, check.charge, taken_at)
+  local amount = hold_amount(copy, id)
+  if amount then
+    copy.held, copy.holds = subtract(copy.held, amount), copy.holds - 1
+  end
+  return copy
+end
+
+local function standing(counter, check)
+  local used, held = counter.used, clamp(counter.held)
+  local ceiling = clamp(add(check.ceiling, total(counter.grants)))
+  if counter.holds >= MAX_HOLDS and not is_zero(check.hold) and less(add(used, held), ceiling) then
+    held = subtract(ceiling, used)
+  end
+  local retry_at = now
+  if is_zero(ceiling) then
+    retry_at = window_expiry(check.window, now)
+  elseif not less(used, ceiling) then
+    retry_at = falls_below(counter.spend, ceiling)
+  end
+  return {
+    used = used,
+    held = held,
+    ceiling = ceiling,
+    reset = math.max(last_expiry(counter.spend) - now, 0),
+    retry = retry_at - now,
+    has_room = less(add(used, held), ceiling),
+    is_repeat = false,
+  }
+end

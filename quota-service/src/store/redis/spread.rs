@@ -1,0 +1,128 @@
+//! An admission whose counters lie in several Cluster slots, where no script can span them.
+//!
+//! All counters are read side by side first, so that a request that is plainly over a limit writes
+//! nothing. Then the charges and holds are taken one counter at a time, each only if the rule
+//! still holds with what that counter has at that instant: no counter is overshot. Every replica
+//! goes in the order of the keys, so racing requests lose at the same counter instead of each
+//! taking a part of what the others need. A loser takes back what it took.
+
+use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
+use tokenweir_ledger::{Admit, Rule, Stamp, Verdict};
+
+use super::{
+    FAN_OUT, Redis,
+    layout::Key,
+    script::{self, Call, Found},
+    topology::Link,
+};
+use crate::store::Failure;
+
+struct Spread<'a> {
+    redis: &'a Redis,
+    link: &'a Link,
+    admit: &'a Admit,
+    stamp: Option<Stamp>,
+    keys: &'a [Key],
+}
+
+/// Decides and applies `admit`, which has one key for each check.
+pub async fn admit(
+    redis: &Redis,
+    link: &Link,
+    admit: &Admit,
+    stamp: Option<Stamp>,
+    keys: &[Key],
+) -> Result<Verdict, Failure> {
+    let spread = Spread {
+        redis,
+        link,
+        admit,
+        stamp,
+        keys,
+    };
+    let reads = stream::iter(0..keys.len()).map(|at| spread.visit(at, Rule::Any(Vec::new())));
+    let mut found: Vec<_> = reads.buffered(FAN_OUT).try_collect().await?;
+    let admitted = spread.take(&mut found).await?;
+    Ok(Verdict {
+        admitted,
+        standings: found.iter().map(|found| found.standing).collect(),
+    })
+}
+
+impl Spread<'_> {
+    /// Takes from every counter or, in the end, from none. Updates `found` on the way.
+    async fn take(&self, found: &mut [Found]) -> Result<bool, Failure> {
+        let writers = (0..found.len()).filter(|&at| self.admit.checks[at].writes());
+        let (mut taken, mut pending): (Vec<_>, Vec<_>) =
+            writers.partition(|&at| found[at].is_repeat);
+        if pending.is_empty() && !taken.is_empty() {
+            return Ok(true);
+        }
+        pending.sort_by_key(|&at| &self.keys[at]);
+        let inherited = taken.len();
+        let mut admitted = self.is_met(found, None);
+        for at in pending {
+            if !admitted {
+                break;
+            }
+            // The same request may take from a full counter if that one does not decide.
+            let decides = !self.is_met(found, Some(at));
+            let rule = if decides {
+                Rule::Room(0)
+            } else {
+                Rule::All(Vec::new())
+            };
+            match self.visit(at, rule).await {
+                Ok(now) => found[at] = now,
+                Err(failure) => {
+                    // The failed step may yet apply. The proxy's own release makes up for any
+                    // part of this that fails too.
+                    taken.push(at);
+                    let _ = self.take_back(&taken[inherited..]).await;
+                    return Err(failure);
+                }
+            }
+            admitted = !decides || has_room(&found[at]);
+            taken.extend(admitted.then_some(at));
+        }
+        if !admitted {
+            self.take_back(&taken).await?;
+        }
+        Ok(admitted)
+    }
+
+    /// Whether the rule is met, supposing that the check at `full` has no room.
+    fn is_met(&self, found: &[Found], full: Option<usize>) -> bool {
+        self.admit
+            .rule
+            .is_met(&|at| Some(at) != full && found.get(at).is_some_and(has_room))
+    }
+
+    /// Reads one counter and, if `rule` is met by it alone, takes from it.
+    async fn visit(&self, at: usize, rule: Rule) -> Result<Found, Failure> {
+        let head = script::pack_admit(self.stamp, self.admit.id, self.admit.hold_ttl, &rule);
+        let check = [(&self.keys[at], &self.admit.checks[at])];
+        let (_, found) = self.redis.run_admit(self.link, head, check).await?;
+        found.first().copied().ok_or_else(script::garbled)
+    }
+
+    async fn take_back(&self, taken: &[usize]) -> Result<(), Failure> {
+        let undo = |&at: &usize| {
+            let call = Call {
+                name: "take_back",
+                head: script::pack_admit(self.stamp, self.admit.id, 0, &Rule::All(Vec::new())),
+                counters: vec![(&self.keys[at], script::pack_check(&self.admit.checks[at]))],
+            };
+            self.redis.run(self.link, call)
+        };
+        join_all(taken.iter().map(undo))
+            .await
+            .into_iter()
+            .try_for_each(|outcome| outcome.map(drop))
+    }
+}
+
+/// A counter that took an earlier copy of the admission had room for it then.
+fn has_room(found: &Found) -> bool {
+    found.is_repeat || found.standing.has_room()
+}
