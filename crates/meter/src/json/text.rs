@@ -1,0 +1,98 @@
+//! How many tokens a piece of text is likely to be.
+//!
+//! Every byte has a weight that depends on its kind alone, so the sum is the same wherever the
+//! text is cut and can be taken sixteen bytes at a time.
+
+use super::lanes::Lanes;
+
+/// The weight of one token.
+pub(crate) const TOKEN: u64 = 32;
+
+/// Weights by a byte's upper four bits. A multi-byte character is weighed on its first byte.
+/// None may exceed 63, because four are added in one lane.
+#[rustfmt::skip]
+const WEIGHTS: [u8; 16] = [
+    16, 16,     // control characters
+    22,         // punctuation
+    18,         // digits
+    12, 12,     // capitals, and the backslash of an escape
+    5, 5,       // small letters
+    0, 0, 0, 0, // continuation bytes
+    12, 12,     // accented Latin, Greek, Cyrillic, Hebrew, Arabic
+    26,         // CJK and the other three-byte scripts
+    52,         // emoji
+];
+
+/// Added to punctuation's weight, wrapping, to give a space's: most spaces join the next word.
+const SPACE_ADJUSTMENT: u8 = 7u8.wrapping_sub(22);
+
+/// Added to the backslash's weight for a `\u` escape above U+0FFF, to weigh it as CJK.
+pub(super) const WIDE_ESCAPE: u64 = 14;
+
+/// From this many bytes on, text without a single space is taken for encoded data.
+const ENCODED_FROM: u64 = 256;
+
+/// A summary of some text.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Text {
+    /// The likely number of tokens, times [`TOKEN`].
+    pub weight: u64,
+    /// The length as written, escapes included.
+    pub bytes: u64,
+    /// It has a space or a character beyond ASCII, which base64, URLs and identifiers do not.
+    pub is_prose: bool,
+}
+
+impl Text {
+    /// Whether this looks like base64 rather than language.
+    pub fn is_encoded(&self) -> bool {
+        !self.is_prose && self.bytes >= ENCODED_FROM
+    }
+
+    /// Adds text that has no escapes.
+    pub fn extend(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|byte| self.weigh(*byte));
+        self.bytes += bytes.len() as u64;
+    }
+
+    #[inline(always)]
+    pub(super) fn weigh(&mut self, byte: u8) {
+        let weight = WEIGHTS.get(usize::from(byte >> 4)).copied().unwrap_or(0);
+        let adjustment = if byte == b' ' { SPACE_ADJUSTMENT } else { 0 };
+        self.weight += u64::from(weight.wrapping_add(adjustment));
+        self.is_prose |= byte == b' ' || !byte.is_ascii();
+    }
+
+    /// Weighs those bytes of a block whose bit is set in `counted`.
+    #[inline(always)]
+    pub(super) fn weigh_block(&mut self, block: &[Lanes; 4], counted: u64) {
+        let (mut weights, mut prose) = (Lanes::splat(0), Lanes::splat(0));
+        let mut add = |group: Lanes, counted: Lanes| {
+            let spaces = group.equals(b' ');
+            let adjustment = spaces.and(Lanes::splat(SPACE_ADJUSTMENT));
+            weights = weights.plus(group.look_up(&WEIGHTS).plus(adjustment).and(counted));
+            prose = prose.or(spaces.or(group).and(counted));
+        };
+        if counted == u64::MAX {
+            for group in block {
+                add(*group, Lanes::splat(0xff));
+            }
+        } else {
+            for (group, shift) in block.iter().zip([0, 16, 32, 48]) {
+                add(*group, Lanes::from_mask((counted >> shift) as u16));
+            }
+        }
+        self.weight += u64::from(weights.sum());
+        self.is_prose |= prose.mask() != 0;
+    }
+}
+
+/// The tokens that a weight stands for, rounded up.
+pub(crate) fn tokens(weight: u64) -> u64 {
+    weight.div_ceil(TOKEN)
+}
+
+/// The weight of bytes that could not be read, at the customary four to a token.
+pub(crate) fn blind_weight(bytes: u64) -> u64 {
+    bytes.saturating_mul(TOKEN / 4)
+}

@@ -1,0 +1,176 @@
+//! Sets `stream_options.include_usage` in a streaming request, as its bytes go by.
+//!
+//! Each place that needs a change becomes a splice. Splices are made once the request is known to
+//! stream, and dropped if it closes without; until then the bytes from the first one on are held.
+
+use super::key::{Field, Key};
+use crate::json::{Kind, Value};
+
+/// The most bytes held while waiting for `stream`. Past it the request goes on as it came.
+pub(super) const MAX_HELD: u64 = 1 << 20;
+
+const OPTIONS: &str = r#"{"include_usage":true}"#;
+const OPTIONS_MEMBER: &str = r#","stream_options":{"include_usage":true}"#;
+const ONLY_FLAG: &str = r#""include_usage":true"#;
+const LAST_FLAG: &str = r#","include_usage":true"#;
+
+/// Replaces the body's bytes from `start` up to `end`.
+#[derive(Debug)]
+struct Splice {
+    start: u64,
+    end: u64,
+    text: &'static str,
+}
+
+/// The edit of one request. Positions given to it are offsets into the chunk being scanned.
+#[derive(Debug, Default)]
+pub(super) struct Force {
+    /// The bytes before the chunk being scanned.
+    passed: u64,
+    /// The last of those bytes, not yet forwarded.
+    held: Vec<u8>,
+    splices: Vec<Splice>,
+    /// The start of an open scalar that may have to be replaced.
+    candidate: Option<u64>,
+    is_streaming: bool,
+    has_options: bool,
+    /// Whether the open `stream_options` has any key, and the exact `include_usage`.
+    has_member: bool,
+    has_flag: bool,
+    client_asked: bool,
+    is_edited: bool,
+}
+
+impl Force {
+    /// Whether usage will be reported although the client did not ask for it.
+    pub fn is_forced(&self) -> bool {
+        self.is_edited && !self.client_asked
+    }
+
+    /// A value begins at the top level or directly inside it.
+    pub fn begin(&mut self, key: Key, kind: Kind, at: usize) {
+        self.has_member = true;
+        match key.field {
+            Field::StreamOptions => {
+                self.has_options |= key.is_exact;
+                (self.has_member, self.has_flag) = (false, false);
+            }
+            Field::IncludeUsage => self.has_flag |= key.is_exact,
+            _ => return,
+        }
+        self.candidate = (!kind.is_container()).then_some(self.passed + at as u64);
+    }
+
+    /// Such a value ends.
+    pub fn end(&mut self, key: Key, value: Value<'_>, is_object: bool, at: usize) {
+        let end = self.passed + at as u64;
+        let text = match (key.field, value) {
+            (Field::Stream, _) => {
+                self.is_streaming |= is_truthy(value);
+                None
+            }
+            (Field::StreamOptions, Value::Word(b"null")) => Some(OPTIONS),
+            (Field::StreamOptions, _) if is_object && !self.has_flag => {
+                self.insert(
+                    if self.has_member {
+                        LAST_FLAG
+                    } else {
+                        ONLY_FLAG
+                    },
+                    at,
+                );
+                None
+            }
+            (Field::IncludeUsage, _) => {
+                self.client_asked |= is_truthy(value);
+                (value != Value::Word(b"true")).then_some("true")
+            }
+            _ => None,
+        };
+        if let (Some(start), Some(text)) = (self.candidate.take(), text) {
+            self.splices.push(Splice { start, end, text });
+        }
+    }
+
+    /// The request's own object ends.
+    pub fn close(&mut self, at: usize) {
+        if self.is_streaming && !self.has_options {
+            self.insert(OPTIONS_MEMBER, at);
+        }
+        if !self.is_streaming {
+            self.abandon();
+        }
+    }
+
+    /// Gives up the changes not yet made, so that `forward` holds nothing back.
+    pub fn abandon(&mut self) {
+        self.splices.clear();
+        self.candidate = None;
+    }
+
+    /// Inserts before the closing brace that precedes `at`.
+    fn insert(&mut self, text: &'static str, at: usize) {
+        let brace = (self.passed + at as u64).saturating_sub(1);
+        self.splices.push(Splice {
+            start: brace,
+            end: brace,
+            text,
+        });
+    }
+
+    /// Once `chunk` has been scanned: whether `out` is to be forwarded in its place.
+    pub fn forward(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> bool {
+        let origin = self.passed - self.held.len() as u64;
+        self.passed += chunk.len() as u64;
+        let waiting = self
+            .splices
+            .first()
+            .filter(|_| !self.is_streaming)
+            .map(|splice| splice.start);
+        let mut hold_from = waiting.or(self.candidate).unwrap_or(self.passed);
+        if self.passed - hold_from > MAX_HELD {
+            self.abandon();
+            hold_from = self.passed;
+        }
+        if self.held.is_empty() && self.splices.is_empty() && hold_from == self.passed {
+            return false;
+        }
+
+        let was_holding = !self.held.is_empty();
+        if was_holding {
+            self.held.extend_from_slice(chunk);
+        }
+        if was_holding && hold_from == origin && (!self.is_streaming || self.splices.is_empty()) {
+            return true;
+        }
+        let bytes = if was_holding { &self.held } else { chunk };
+        let part = |start: u64, end: u64| {
+            bytes
+                .get(start.saturating_sub(origin) as usize..end.saturating_sub(origin) as usize)
+                .unwrap_or_default()
+        };
+        out.reserve(bytes.len() + OPTIONS_MEMBER.len());
+        let mut copied = origin;
+        if self.is_streaming {
+            for splice in self.splices.drain(..) {
+                out.extend_from_slice(part(copied, splice.start));
+                out.extend_from_slice(splice.text.as_bytes());
+                copied = splice.end;
+                self.is_edited = true;
+            }
+        }
+        out.extend_from_slice(part(copied, hold_from));
+        self.held = part(hold_from, self.passed).to_vec();
+        true
+    }
+}
+
+/// Whether any server would take this for `true`. Those built on pydantic take all of these.
+fn is_truthy(value: Value<'_>) -> bool {
+    let (Value::Word(text) | Value::String(text)) = value else {
+        return false;
+    };
+    ["true", "1", "1.0", "yes", "on", "t", "y"]
+        .iter()
+        .any(|truthy| truthy.as_bytes().eq_ignore_ascii_case(text))
+}

@@ -1,0 +1,220 @@
+//! Server-sent events, with any line ending; and hiding the usage event that we asked for.
+
+use memchr::memchr2;
+
+use super::events::Events;
+
+/// The most of one event that is held while it may still turn out to be the usage event.
+const MAX_HELD: usize = 16 * 1024;
+
+const DATA: &[u8] = b"data:";
+
+/// Where the parser is in a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Line {
+    /// This many bytes have come, and they are the start of `data:`.
+    Start(usize),
+    Data,
+    /// Data that is not JSON.
+    Text,
+    /// A comment or another field.
+    Field,
+}
+
+/// What becomes of the open event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fate {
+    Undecided,
+    Shown,
+    Hidden,
+}
+
+/// A stream of events.
+#[derive(Debug)]
+pub(super) struct Sse {
+    line: Line,
+    /// The last byte was a carriage return, so a line feed would belong to it.
+    after_return: bool,
+    /// The last line was of a hidden event.
+    was_hidden: bool,
+    /// The open event has a field, so it is more than comments.
+    has_field: bool,
+    fate: Fate,
+    /// The start of the open event, from earlier chunks. No client can act on half an event, so
+    /// holding it delays nothing.
+    held: Vec<u8>,
+    hides_usage: bool,
+}
+
+/// Builds the edited chunk, without copying anything while there is no edit.
+struct Edit<'a> {
+    chunk: &'a [u8],
+    out: &'a mut Vec<u8>,
+    /// The chunk's bytes before this have been copied or dropped.
+    done: usize,
+    is_edited: bool,
+}
+
+impl Edit<'_> {
+    fn drop_range(&mut self, start: usize, end: usize) {
+        self.out
+            .extend_from_slice(self.chunk.get(self.done..start).unwrap_or_default());
+        (self.done, self.is_edited) = (end, true);
+    }
+
+    /// Held bytes precede the whole chunk, and nothing is written while they are held.
+    fn release(&mut self, held: &mut Vec<u8>) {
+        self.is_edited |= !held.is_empty();
+        self.out.append(held);
+    }
+}
+
+impl Sse {
+    pub fn new(hides_usage: bool) -> Self {
+        let mut sse = Self {
+            line: Line::Start(0),
+            after_return: false,
+            was_hidden: false,
+            has_field: false,
+            fate: Fate::Shown,
+            held: Vec::new(),
+            hides_usage,
+        };
+        sse.start_event();
+        sse
+    }
+
+    /// Returns true if `out` is to be forwarded in place of `chunk`.
+    pub fn feed(&mut self, chunk: &[u8], events: &mut Events, out: &mut Vec<u8>) -> bool {
+        let mut edit = Edit {
+            chunk,
+            out,
+            done: 0,
+            is_edited: false,
+        };
+        let (mut at, mut event_start) = (0, 0);
+        while let Some(&byte) = chunk.get(at) {
+            if byte != b'\n' && byte != b'\r' {
+                self.after_return = false;
+                at += self.read(chunk.get(at..).unwrap_or_default(), events);
+            } else if std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n' {
+                at += 1;
+                if !self.has_field {
+                    // It completes the line that ended the previous event.
+                    if self.was_hidden {
+                        edit.drop_range(at - 1, at);
+                    }
+                    event_start = at;
+                }
+            } else {
+                at += 1;
+                if self.end_line(events) {
+                    self.was_hidden = self.fate == Fate::Hidden;
+                    if self.was_hidden {
+                        self.held.clear();
+                        edit.drop_range(event_start, at);
+                    }
+                    edit.release(&mut self.held);
+                    self.start_event();
+                    event_start = at;
+                }
+            }
+        }
+
+        let open = chunk.get(event_start..).unwrap_or_default();
+        if self.fate != Fate::Shown
+            && (events.reader.cursor.event.has_payload || self.held.len() + open.len() > MAX_HELD)
+        {
+            self.fate = Fate::Shown;
+        }
+        if self.fate == Fate::Shown {
+            edit.release(&mut self.held);
+        } else if !open.is_empty() {
+            self.held.extend_from_slice(open);
+            edit.drop_range(event_start, chunk.len());
+        }
+        if edit.is_edited {
+            edit.drop_range(chunk.len(), chunk.len());
+        }
+        edit.is_edited
+    }
+
+    /// The stream has ended. Returns true if `out` has the start of an event that never did.
+    pub fn finish(&mut self, out: &mut Vec<u8>) -> bool {
+        if self.fate != Fate::Hidden {
+            out.append(&mut self.held);
+        }
+        !out.is_empty()
+    }
+
+    fn start_event(&mut self) {
+        self.has_field = false;
+        self.fate = if self.hides_usage {
+            Fate::Undecided
+        } else {
+            Fate::Shown
+        };
+    }
+
+    /// Reads some of a line, which does not end at the first byte. Returns how many bytes.
+    fn read(&mut self, bytes: &[u8], events: &mut Events) -> usize {
+        let mut name = 0;
+        if let Line::Start(seen) = self.line {
+            self.has_field |= seen > 0 || bytes.first() != Some(&b':');
+            let wanted = DATA.get(seen..).unwrap_or_default();
+            name = if bytes.starts_with(DATA) && seen == 0 {
+                DATA.len()
+            } else {
+                wanted
+                    .iter()
+                    .zip(bytes)
+                    .take_while(|(wanted, byte)| wanted == byte)
+                    .count()
+            };
+            self.line = match name {
+                _ if name == wanted.len() => Line::Data,
+                _ if name == bytes.len() => Line::Start(seen + name),
+                _ => Line::Field,
+            };
+        }
+        let rest = bytes.get(name..).unwrap_or_default();
+        let piece = rest
+            .get(..memchr2(b'\n', b'\r', rest).unwrap_or(rest.len()))
+            .unwrap_or_default();
+        match self.line {
+            Line::Data => self.data(piece, events),
+            Line::Text => events.unread += piece.len() as u64,
+            Line::Start(_) | Line::Field => {}
+        }
+        name + piece.len()
+    }
+
+    fn data(&mut self, piece: &[u8], events: &mut Events) {
+        if events.is_idle() && piece.trim_ascii_start().is_empty() {
+            return;
+        }
+        events.reader.progress.was_only_usage = false;
+        if !events.feed_all(piece) {
+            (self.line, self.fate) = (Line::Text, Fate::Shown);
+        } else if self.fate != Fate::Shown && events.is_idle() {
+            self.fate = if events.reader.progress.was_only_usage {
+                Fate::Hidden
+            } else {
+                Fate::Shown
+            };
+        }
+    }
+
+    /// Returns whether what came up to here is a unit of its own: an event, or a comment before one.
+    fn end_line(&mut self, events: &mut Events) -> bool {
+        if self.line == Line::Data && !events.is_idle() {
+            // The lines of an event's data are joined by a line feed.
+            self.data(b"\n", events);
+        }
+        let is_blank = std::mem::replace(&mut self.line, Line::Start(0)) == Line::Start(0);
+        if is_blank {
+            events.end_frame();
+        }
+        is_blank || !self.has_field
+    }
+}
