@@ -1,0 +1,1 @@
+"""The built programs, through real Envoy."""

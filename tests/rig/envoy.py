@@ -108,6 +108,11 @@ class DynamicEnvoy(Envoy):
     def remove(self, port: int) -> None:
         self._set_listeners({other: kept for other, kept in self._listeners.items() if other != port})
 
+    def wait_until_drained(self) -> None:
+        """Waits until the listeners that were replaced or removed, and their plugins, are gone."""
+        draining = r"^listener_manager\.total_(listeners|filter_chains)_draining$"
+        self.wait_for(lambda: not self.stats(draining).total(), "old listeners to drain")
+
     def _set_listeners(self, listeners: dict[int, Listener]) -> None:
         resources = [listener.config(port, self.access_log) for port, listener in listeners.items()]
         self._deliver("lds", "listener_manager", resources)

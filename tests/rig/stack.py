@@ -26,6 +26,14 @@ class MissingPeer(Exception):
     """A third-party server was not given."""
 
 
+class Served(Gateway):
+    """A gateway that knows its store, so that another plan can be given the same counters."""
+
+    def __init__(self, envoy: DynamicEnvoy, upstream: Upstream, listener: Listener, store: "Store") -> None:
+        super().__init__(envoy, upstream, listener)
+        self.store = store
+
+
 class Store:
     """A choice of store, as the compiler's flags and as Envoy's cluster. Its counters are its own."""
 
@@ -41,6 +49,9 @@ class Store:
             self.flags += ["--cluster", name, "--timeout", timeout, "--domain", self.domain]
             if port is not None:
                 self.clusters = [Cluster(name, port, http2=True, extra={"circuit_breakers": _ROOMY})]
+
+    def plan(self, resources: Policies, *flags: object) -> str:
+        return compiler.run("compile", resources, *self.flags, *flags)
 
 
 class Stack:
@@ -119,13 +130,24 @@ class Stack:
         clusters: Sequence[Cluster] = (),
         envoy: DynamicEnvoy | None = None,
         **listener: Any,  # noqa: ANN401
-    ) -> Gateway:
+    ) -> Served:
         """Compiles policies and enforces them. By default the route `llm` leads to the cluster `backend`."""
         chosen = self.store(store, resources) if isinstance(store, str) else store
-        plan = compiler.run("compile", resources, *chosen.flags, *flags)
+        plan = chosen.plan(resources, *flags)
         routes = routes or [Route("llm", self.backend)]
         opened = Listener(plan, routes, [*chosen.clusters, *clusters], **listener)
-        return self.own(Gateway(envoy or self.envoy, self.upstream, opened))
+        return self.own(Served(envoy or self.envoy, self.upstream, opened, chosen))
+
+    def fleet(
+        self, resources: Policies, *flags: object, store: str | Store = "quota-service"
+    ) -> list[Served]:
+        """The same policies on two Envoys, with one store."""
+        first = self.serve(resources, *flags, store=store)
+        return [first, self.serve(resources, *flags, store=first.store, envoy=self.second_envoy)]
+
+    def quiet_envoy(self, drain: int = 2) -> DynamicEnvoy:
+        """An Envoy that no other test has used, and that ends with the current scope."""
+        return self.own(DynamicEnvoy(self.folder / unique("envoy"), drain=drain))
 
     def _warm_envoy(self, name: str, binary: Path) -> DynamicEnvoy:
         """One listener stays open throughout, so that Envoy keeps the compiled module."""

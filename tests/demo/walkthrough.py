@@ -1,0 +1,27 @@
+"""One Envoy enforces a token budget for each tenant."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+from tests.demo import story
+from tests.rig import ports, wait
+from tests.rig.standalone import Standalone
+from tests.rig.upstream import Upstream
+
+
+def main(keep: bool) -> None:
+    story.show_policy()
+    with contextlib.ExitStack() as servers:
+        folder = Path(servers.enter_context(tempfile.TemporaryDirectory(prefix="tokenweir-demo-")))
+        upstream = servers.enter_context(Upstream())
+        story.say("Compiling it and starting Envoy...")
+        envoy = servers.enter_context(
+            Standalone(folder, story.POLICY, f"http://{ports.HOST}:{upstream.port}")
+        )
+        story.tell([envoy])
+
+        story.say("What Envoy's access log says of alice's first call, for chargeback:\n")
+        story.quote(wait.until(envoy.access_lines, "the access log")[0])
+        if keep:
+            story.linger(envoy)
