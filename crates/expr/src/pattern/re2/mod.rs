@@ -3,6 +3,8 @@
 //! The two dialects read some of the same text differently (`\<`, `\s`, `{id}`, `[a&&b]`, `(?x)`),
 //! so nothing is passed through unread: each construct is rewritten to mean what RE2 says, or refused.
 
+mod classes;
+
 use std::fmt::Write;
 
 const MAX_GROUP_DEPTH: usize = 16;
@@ -11,17 +13,16 @@ const MAX_WEIGHT: usize = 4096;
 /// The engine counts an alternation, a sequence and a repetition for each group, and the anchors.
 pub(super) const ENGINE_NESTING: u32 = 4 * (MAX_GROUP_DEPTH as u32 + 2);
 
-const UNCLOSED_CLASS: &str = "a `[` is never closed";
-/// RE2's `\s` leaves out the vertical tab.
-const SPACE: &str = r"\t\n\f\r\x20";
-const NOT_SPACE: &str = r"\x00-\x08\x0B\x0E-\x1F\x21-\x{10FFFF}";
+const CASE_BIT: u32 = 0x20;
 
 type Outcome<T = ()> = Result<T, &'static str>;
 
-/// A character, or a set of them as it is written between brackets.
-enum Item {
-    Char(char),
-    Set(&'static str),
+/// Applied here rather than by the engine, which folds some ranges only one way.
+#[derive(Clone, Copy, Default)]
+struct Flags {
+    ignore_case: bool,
+    multi_line: bool,
+    dot_matches_newline: bool,
 }
 
 #[derive(Default)]
@@ -30,11 +31,11 @@ struct Translator<'a> {
     out: String,
     /// The size so far, with counted repetitions written out.
     weight: usize,
-    /// The weight at the start of each open group, and whether case was ignored there.
-    groups: Vec<(usize, bool)>,
+    /// The weight at the start of each open group, and the flags outside it.
+    groups: Vec<(usize, Flags)>,
     /// The weight of what a repetition here would repeat.
     repeatable: Option<usize>,
-    ignores_case: bool,
+    flags: Flags,
 }
 
 /// The pattern in `regex-lite`'s syntax, and its weight.
@@ -80,10 +81,10 @@ impl Translator<'_> {
         match c {
             '(' => self.open_group()?,
             ')' => {
-                let (start, ignored_case) = self.groups.pop().ok_or("a `)` closes nothing")?;
+                let (start, flags) = self.groups.pop().ok_or("a `)` closes nothing")?;
                 self.atom(")");
                 self.repeatable = Some(self.weight - start);
-                self.ignores_case = ignored_case;
+                self.flags = flags;
             }
             '|' => {
                 self.atom("|");
@@ -96,6 +97,9 @@ impl Translator<'_> {
                 Some((least, most)) => self.repeat(least, most)?,
                 None => self.literal(c)?,
             },
+            '.' if self.flags.dot_matches_newline => self.atom("(?s:.)"),
+            '^' if self.flags.multi_line => self.atom("(?m:^)"),
+            '$' if self.flags.multi_line => self.atom("(?m:$)"),
             '.' | '^' | '$' => self.atom(c.encode_utf8(&mut [0; 4])),
             '[' => self.class()?,
             '\\' => self.escape_outside_class()?,
@@ -105,18 +109,30 @@ impl Translator<'_> {
     }
 
     fn literal(&mut self, c: char) -> Outcome {
-        self.atom("");
-        self.range(c, c)
+        self.atom("[");
+        self.range(c, c)?;
+        self.out.push(']');
+        Ok(())
     }
 
     fn range(&mut self, low: char, high: char) -> Outcome {
-        if self.ignores_case && !high.is_ascii() {
-            return Err("`(?i)` is supported for ASCII only; write both cases, as in `[éÉ]`");
+        let mut write = |low: u32, high: u32| {
+            // Writing to a string cannot fail.
+            let _ = write!(self.out, r"\x{{{low:x}}}-\x{{{high:x}}}");
+        };
+        write(low.into(), high.into());
+        if !self.flags.ignore_case {
+            return Ok(());
         }
-        // Writing to a string cannot fail.
-        let _ = write!(self.out, r"\x{{{:x}}}", u32::from(low));
-        if low != high {
-            let _ = write!(self.out, r"-\x{{{:x}}}", u32::from(high));
+        if !high.is_ascii() {
+            return Err(
+                "`(?i)` is supported for ASCII only; leave it out and write both cases, as in `[éÉ]`",
+            );
+        }
+        for (first, last) in [(low.max('a'), high.min('z')), (low.max('A'), high.min('Z'))] {
+            if first <= last {
+                write(u32::from(first) ^ CASE_BIT, u32::from(last) ^ CASE_BIT);
+            }
         }
         Ok(())
     }
@@ -160,9 +176,8 @@ impl Translator<'_> {
     }
 
     fn open_group(&mut self) -> Outcome {
-        let outer = (self.weight, self.ignores_case);
+        let outer = (self.weight, self.flags);
         self.repeatable = None;
-        self.out.push_str("(?");
         if ["?=", "?!", "?<=", "?<!"]
             .iter()
             .any(|start| self.rest.starts_with(start))
@@ -180,16 +195,15 @@ impl Translator<'_> {
                 .filter(|(name, _)| !name.is_empty() && is_word(name));
             self.rest = named.ok_or("a group's name is malformed")?.1;
         } else if self.eat("?") {
-            self.flags();
+            self.read_flags();
             if self.eat(")") {
-                self.out.push(')');
                 return Ok(());
             }
             if !self.eat(":") {
                 return Err("only the flags `i`, `m`, `s` and `U` may follow `(?`");
             }
         }
-        self.out.push(':');
+        self.out.push_str("(?:");
         self.groups.push(outer);
         if self.groups.len() > MAX_GROUP_DEPTH {
             return Err("groups are nested more than 16 deep");
@@ -197,135 +211,20 @@ impl Translator<'_> {
         Ok(())
     }
 
-    fn flags(&mut self) {
+    fn read_flags(&mut self) {
         let mut enable = true;
-        while self.rest.starts_with(['i', 'm', 's', 'U', '-']) {
-            let flag = self.take().unwrap_or_default();
-            match flag {
-                '-' => enable = false,
-                'i' => self.ignores_case = enable,
-                _ => {}
-            }
-            self.out.push(flag);
-        }
-    }
-
-    fn class(&mut self) -> Outcome {
-        let opening = if self.eat("^") { "[^" } else { "[" };
-        self.atom(opening);
-        // The first item may be a `]`.
         loop {
-            self.class_item()?;
-            if self.eat("]") {
-                self.out.push(']');
-                return Ok(());
+            if self.eat("i") {
+                self.flags.ignore_case = enable;
+            } else if self.eat("m") {
+                self.flags.multi_line = enable;
+            } else if self.eat("s") {
+                self.flags.dot_matches_newline = enable;
+            } else if enable && self.eat("-") {
+                enable = false;
+            } else if !self.eat("U") {
+                return;
             }
         }
-    }
-
-    fn class_item(&mut self) -> Outcome {
-        if let Some((name, rest)) = self
-            .rest
-            .strip_prefix("[:")
-            .and_then(|rest| rest.split_once(":]"))
-        {
-            let known = "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
-            if !known
-                .split(' ')
-                .any(|known| known == name.strip_prefix('^').unwrap_or(name))
-            {
-                return Err("a `[:name:]` class is unknown");
-            }
-            self.out.extend(["[:", name, ":]"]);
-            self.rest = rest;
-            return Ok(());
-        }
-        match self.class_char()? {
-            Item::Set(set) => self.out.push_str(set),
-            Item::Char(low) if !self.rest.starts_with("-]") && self.eat("-") => {
-                match self.class_char()? {
-                    Item::Char(high) if low <= high => self.range(low, high)?,
-                    _ => {
-                        return Err(
-                            "a range in a `[...]` class does not run from a lower character to a higher",
-                        );
-                    }
-                }
-            }
-            Item::Char(c) => self.range(c, c)?,
-        }
-        Ok(())
-    }
-
-    fn class_char(&mut self) -> Outcome<Item> {
-        match self.take().ok_or(UNCLOSED_CLASS)? {
-            '\\' => self.escape(),
-            c => Ok(Item::Char(c)),
-        }
-    }
-
-    fn escape_outside_class(&mut self) -> Outcome {
-        if self.eat("Q") {
-            let (quoted, rest) = self.rest.split_once(r"\E").unwrap_or((self.rest, ""));
-            self.rest = rest;
-            return quoted.chars().try_for_each(|c| self.literal(c));
-        }
-        for assertion in ["A", "z", "b", "B"] {
-            if self.eat(assertion) {
-                // In a group, lest the engine read a following count as `\b{start}`.
-                self.atom(&[r"(?:\", assertion, ")"].concat());
-                return Ok(());
-            }
-        }
-        match self.escape()? {
-            Item::Char(c) => self.literal(c)?,
-            Item::Set(set) => self.atom(&["[", set, "]"].concat()),
-        }
-        Ok(())
-    }
-
-    fn escape(&mut self) -> Outcome<Item> {
-        Ok(match self.take().ok_or("it ends in a backslash")? {
-            'd' => Item::Set(r"\d"),
-            'D' => Item::Set(r"\D"),
-            'w' => Item::Set(r"\w"),
-            'W' => Item::Set(r"\W"),
-            's' => Item::Set(SPACE),
-            'S' => Item::Set(NOT_SPACE),
-            'a' => Item::Char('\x07'),
-            'f' => Item::Char('\x0c'),
-            'n' => Item::Char('\n'),
-            'r' => Item::Char('\r'),
-            't' => Item::Char('\t'),
-            'v' => Item::Char('\x0b'),
-            'x' => Item::Char(
-                self.hexadecimal()
-                    .ok_or(r"`\x` takes two hex digits, or a code point in braces")?,
-            ),
-            'p' | 'P' => {
-                return Err(
-                    r"Unicode classes (`\p`) are not supported; list the ranges, as in `[a-zà-ÿ]`",
-                );
-            }
-            '0'..='9' => {
-                return Err(
-                    r"back-references and octal escapes are not supported; a character is `\x41`",
-                );
-            }
-            c if c.is_ascii() && !c.is_ascii_alphabetic() => Item::Char(c),
-            _ => return Err("a backslash escape is unknown or not supported"),
-        })
-    }
-
-    fn hexadecimal(&mut self) -> Option<char> {
-        let (digits, rest) = match self.eat("{") {
-            true => self.rest.split_once('}')?,
-            false => self.rest.split_at_checked(2)?,
-        };
-        self.rest = rest;
-        let code = u32::from_str_radix(digits, 16)
-            .ok()
-            .filter(|_| !digits.starts_with('+'));
-        char::from_u32(code?)
     }
 }
