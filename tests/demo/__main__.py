@@ -1,6 +1,8 @@
 """The command line: python -m tests.demo walkthrough|fleet|run."""
 
 import argparse
+import os
+import shlex
 import signal
 import sys
 from pathlib import Path
@@ -21,11 +23,14 @@ def parser() -> argparse.ArgumentParser:
         "run",
         help=run.__doc__,
         description=run.__doc__,
-        epilog="Any other option goes to `policy-compiler envoy`, such as --listen or --api-key-env.",
+        epilog="Other options, and those in $FLAGS, go to `policy-compiler envoy`: --listen, --api-key-env...",
         allow_abbrev=False,
     )
-    gateway.add_argument("--policy", required=True, help="a policy file, or a folder of them")
-    gateway.add_argument("--upstream", required=True, metavar="URL", help="the model server")
+    # make hands its variables on in the environment, where no shell has to quote them.
+    gateway.add_argument("--policy", default=os.environ.get("POLICY"), help="a file or folder [$POLICY]")
+    gateway.add_argument(
+        "--upstream", default=os.environ.get("UPSTREAM"), help="the server's URL [$UPSTREAM]"
+    )
     return top
 
 
@@ -40,7 +45,8 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if arguments.command == "run":
-            return run.main(Path(arguments.policy), arguments.upstream, others)
+            flags = shlex.split(os.environ.get("FLAGS", "")) + others
+            return run.main(Path(arguments.policy), arguments.upstream, flags)
         (fleet if arguments.command == "fleet" else walkthrough).main(arguments.keep)
     except KeyboardInterrupt:
         return 130

@@ -10,9 +10,12 @@ from tests.rig.standalone import Standalone
 from tests.rig.stores import QuotaService, Redis
 from tests.rig.upstream import Upstream
 
+POLICY = story.EXAMPLES / "fleet/policy.yaml"
+POLICY_NAME = "QuotaPolicy/default/fleet"
+
 
 def main(keep: bool) -> None:
-    story.show_policy()
+    story.show_policy(POLICY)
     with contextlib.ExitStack() as servers:
         folder = Path(servers.enter_context(tempfile.TemporaryDirectory(prefix="tokenweir-demo-")))
         upstream = servers.enter_context(Upstream())
@@ -27,7 +30,7 @@ def main(keep: bool) -> None:
         store += ["--timeout", "10s"]
         envoys = []
         for number in (1, 2):
-            envoy = Standalone(folder, story.POLICY, f"http://{ports.HOST}:{upstream.port}", *store)
+            envoy = Standalone(folder, POLICY, f"http://{ports.HOST}:{upstream.port}", *store)
             envoys.append(servers.enter_context(envoy))
             story.say(
                 f"    Envoy {number}        {ports.HOST}:{envoy.port}, admin {ports.HOST}:{envoy.admin_port}"
@@ -42,7 +45,7 @@ def main(keep: bool) -> None:
 
 def _spend(service: QuotaService) -> str | None:
     """A line for each tenant, once all have been charged: far from a limit, charges go in batches."""
-    counters = {row["tenant"]: row for row in service.counters(story.POLICY_NAME) if row["used"]}
+    counters = {row["tenant"]: row for row in service.counters(POLICY_NAME) if row["used"]}
     if any(tenant not in counters for tenant, _ in story.CALLS):
         return None
     return "\n".join(

@@ -10,8 +10,8 @@ from tests.rig.client import Response
 from tests.rig.gateway import TENANT_HEADER
 from tests.rig.standalone import Standalone
 
-POLICY = Path(__file__).with_name("budget.yaml")
-POLICY_NAME = "QuotaPolicy/default/demo"
+EXAMPLES = programs.ROOT / "envoy-config"
+MODEL = "gpt-4o-mini"
 CALLS = [("alice", 200), ("alice", 200), ("alice", 200), ("alice", 429), ("bob", 200)]
 
 
@@ -27,9 +27,9 @@ def quote(text: str) -> None:
     say(textwrap.indent(text.strip(), "    ") + "\n")
 
 
-def show_policy() -> None:
-    say(f"The policy, {POLICY.relative_to(programs.ROOT)}:\n")
-    quote(POLICY.read_text())
+def show_policy(policy: Path) -> None:
+    say(f"The policy, {policy.relative_to(programs.ROOT)}:\n")
+    quote(policy.read_text())
 
 
 def tell(envoys: list[Standalone]) -> None:
@@ -38,7 +38,7 @@ def tell(envoys: list[Standalone]) -> None:
     refusal = Response()
     for number, (tenant, expected) in enumerate(CALLS):
         turn = number % len(envoys)
-        response = client.fetch(envoys[turn].port, llm.CHAT, llm.prompt(), {TENANT_HEADER: tenant})
+        response = client.fetch(envoys[turn].port, llm.CHAT, llm.prompt(MODEL), {TENANT_HEADER: tenant})
         where = f"  Envoy {turn + 1}" if len(envoys) > 1 else ""
         say(f"    {tenant:<5}{where}  {response.status}  {_outcome(response)}")
         if response.status != expected:
@@ -51,7 +51,7 @@ def tell(envoys: list[Standalone]) -> None:
 
 def linger(envoy: Standalone) -> None:
     say("Running until Ctrl-C. Try:\n")
-    quote(curl(f"http://127.0.0.1:{envoy.port}", llm.MODEL, f"{TENANT_HEADER}: carol"))
+    quote(curl(f"http://127.0.0.1:{envoy.port}", MODEL, f"{TENANT_HEADER}: carol"))
     with contextlib.suppress(KeyboardInterrupt):
         signal.pause()
 

@@ -9,16 +9,16 @@ from tests.rig import ports, wait
 from tests.rig.standalone import Standalone
 from tests.rig.upstream import Upstream
 
+POLICY = story.EXAMPLES / "standalone/policy.yaml"
+
 
 def main(keep: bool) -> None:
-    story.show_policy()
+    story.show_policy(POLICY)
     with contextlib.ExitStack() as servers:
         folder = Path(servers.enter_context(tempfile.TemporaryDirectory(prefix="tokenweir-demo-")))
         upstream = servers.enter_context(Upstream())
         story.say("Compiling it and starting Envoy...")
-        envoy = servers.enter_context(
-            Standalone(folder, story.POLICY, f"http://{ports.HOST}:{upstream.port}")
-        )
+        envoy = servers.enter_context(Standalone(folder, POLICY, f"http://{ports.HOST}:{upstream.port}"))
         story.tell([envoy])
 
         story.say("What Envoy's access log says of alice's first call, for chargeback:\n")

@@ -1,12 +1,13 @@
 """The programs behind `make demo`, `make demo-fleet` and `make run`."""
 
 import re
+import shlex
 import subprocess
 import sys
 
 import pytest
 
-from tests.demo import story
+from tests.demo import story, walkthrough
 from tests.rig import client, llm, ports, programs
 from tests.rig.process import Process
 from tests.rig.tls import Certificate
@@ -49,14 +50,16 @@ class Run(Process):
     def __init__(self, folder, upstream, *flags):
         self.port = ports.lease()
         addresses = ["--listen", f"{ports.HOST}:{self.port}", "--admin", f"{ports.HOST}:{ports.lease()}"]
-        command = [*DEMO, "run", "--policy", story.POLICY, "--upstream", upstream, *addresses, *flags]
         env = {
+            "POLICY": str(walkthrough.POLICY),
+            "UPSTREAM": upstream,
+            "FLAGS": shlex.join(map(str, [*addresses, *flags])),
             "PYTHONPATH": str(programs.ROOT),
             "DIST": str(programs.built("tokenweir.wasm").parent),
             "ENVOY": str(programs.envoy()),
             "TEST_API_KEY": "not-a-real-key",
         }
-        super().__init__(command, folder / "run.log", env)
+        super().__init__([*DEMO, "run"], folder / "run.log", env)
         self.wait_for(lambda: f"ready on http://{ports.HOST}:{self.port}" in self.log(), "the gateway")
 
     def call(self, body):
@@ -70,7 +73,12 @@ def test_run_serves_in_front_of_a_tls_upstream_until_it_is_stopped(tmp_path):
         Upstream(tls=certificate.server_context()) as upstream,
         Run(tmp_path, f"https://localhost:{upstream.port}", *flags) as run,
     ):
-        bodies = [llm.prompt(), llm.prompt(stream=True), llm.prompt(text="word " * 400_000), llm.prompt()]
+        bodies = [
+            llm.prompt(story.MODEL),
+            llm.prompt(story.MODEL, stream=True),
+            llm.prompt(story.MODEL, text="word " * 400_000),
+            llm.prompt(story.MODEL),
+        ]
         assert [run.call(body).status for body in bodies] == [200, 200, 200, 429]
         first = upstream.received()[0]
         assert (first.path, first.body) == (llm.CHAT, bodies[0])
@@ -89,13 +97,13 @@ def test_run_sends_nothing_to_a_server_that_it_cannot_verify(tmp_path, fault):
         Upstream(tls=served.server_context()) as upstream,
         Run(tmp_path, f"https://localhost:{upstream.port}", "--upstream-ca", trusted.path) as run,
     ):
-        assert run.call(llm.prompt()).status == 503
+        assert run.call(llm.prompt(story.MODEL)).status == 503
         assert upstream.received() == []
 
 
 def test_run_stops_at_a_wrong_policy_with_the_compilers_message(tmp_path):
     policy = tmp_path / "policy.yaml"
-    policy.write_text(story.POLICY.read_text().replace("1h", "1 fortnight"))
+    policy.write_text(walkthrough.POLICY.read_text().replace("1h", "1 fortnight"))
     result = demo("run", "--policy", policy, "--upstream", f"http://{ports.HOST}:{ports.lease()}")
     assert result.returncode == 1
     assert "fortnight" in result.stderr

@@ -76,6 +76,19 @@ def test_ext_authz_gives_the_identity_and_failing_open_gives_no_free_pass(stack,
     assert gateway.statuses(2, 100) == [200, 429]
 
 
+def test_kuadrants_filter_state_gives_the_identity(stack):
+    auth = grpc.struct_message({"identity": {"sub": "alice", "tier": "free"}}).decode("ascii")
+    value = {
+        "object_key": "wasm.kuadrant.auth",
+        "factory_key": "envoy.string",
+        "format_string": {"text_format_source": {"inline_string": auth}},
+    }
+    kuadrant = filters.http_filter("set_filter_state", "Config", on_request_headers=[value])
+    gateway = stack.serve(tiers(), before=[kuadrant])
+    assert gateway.call(300).record["costs"][0]["tenant"] == "alice"
+    assert gateway.call().status == 429
+
+
 def test_a_flag_names_another_source_of_identity(stack):
     issuer = filters.Issuer("corporate")
     decoy = filters.set_metadata("envoy.filters.http.ext_authz", {"identity": {"sub": "x", "tier": "gold"}})

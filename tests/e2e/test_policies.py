@@ -206,7 +206,8 @@ def test_metadata_gives_each_tenant_a_limit_of_its_own(stack, store):
     allowance = filters.lua("""function envoy_on_request(handle)
         local limit = ({small = 1, large = 3})[handle:headers():get("x-tenant-id")]
         if limit then
-          handle:streamInfo():dynamicMetadata():set("plans", "limit", {requests_per_unit = limit, unit = "YEAR"})
+          local override = {requests_per_unit = limit, unit = "YEAR"}
+          handle:streamInfo():dynamicMetadata():set("plans", "limit", override)
         end
       end""")
     rule = traffic_rule(2, EACH_TENANT)
@@ -267,7 +268,7 @@ def test_a_route_cannot_switch_off_an_override(stack, two_routes):
 
 
 def test_predicates_and_counters_read_the_request_and_its_body(stack, store):
-    predicate = 'request.url_path.startsWith("/v1/") && request.method == "POST" && requestBodyJSON("/metadata/tier") == "free"'
+    predicate = 'request.url_path.startsWith("/v1/") && requestBodyJSON("/metadata/tier") == "free"'
     gateway = stack.serve(
         [token_policy(limits={"a": token_limit(100, predicate, counters=['requestBodyJSON("user")'])})],
         store=store,
