@@ -1,0 +1,141 @@
+//! What a request must be like to take a route, and how two such demands compare.
+
+use tokenweir_plan::{Condition, MODEL_HEADER, Source, Test};
+
+use crate::compiled::{RouteMatch, TextMatch};
+
+/// Tests that must all pass. Envoy's match and the plan's router are both written from these.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Demand(pub Vec<(Source, Test)>);
+
+impl Demand {
+    /// One match of a manifest, on one of its hostnames.
+    pub fn of(matched: &RouteMatch, hostname: Option<&String>) -> Self {
+        let test = |matched: &TextMatch| match matched {
+            TextMatch::Exact(text) => Test::Exact(text.clone()),
+            TextMatch::PathPrefix(prefix) => Test::PathPrefix(prefix.trim_end_matches('/').into()),
+            TextMatch::Regex(pattern) => Test::Regex(pattern.clone()),
+        };
+        let header = |name: &String| {
+            if name == MODEL_HEADER {
+                Source::Model
+            } else {
+                Source::Header(name.clone())
+            }
+        };
+        let tests = (matched.path.iter().map(|path| (Source::Path, test(path))))
+            .chain(hostname.map(|hostname| (Source::Host, Test::Hostname(hostname.clone()))))
+            .chain(
+                matched
+                    .method
+                    .iter()
+                    .map(|method| (Source::Method, Test::Exact(method.clone()))),
+            )
+            .chain(
+                matched
+                    .headers
+                    .iter()
+                    .map(|(name, value)| (header(name), test(value))),
+            )
+            .chain(
+                matched
+                    .query
+                    .iter()
+                    .map(|(name, value)| (Source::Query(name.clone()), test(value))),
+            );
+        Self(
+            tests
+                .filter(|(_, test)| *test != Test::PathPrefix(String::new()))
+                .collect(),
+        )
+    }
+
+    /// Every path under `prefix`, which has no final slash.
+    pub fn under(prefix: &str) -> Self {
+        Self(Vec::from_iter(
+            (!prefix.is_empty()).then(|| (Source::Path, Test::PathPrefix(prefix.into()))),
+        ))
+    }
+
+    /// Whether it tests this part of the request.
+    pub fn reads(&self, source: &Source) -> bool {
+        self.0.iter().any(|(own, _)| own == source)
+    }
+
+    /// What is left of it while the model is unknown.
+    pub fn without_model(&self) -> Self {
+        Self(
+            self.0
+                .iter()
+                .filter(|(source, _)| *source != Source::Model)
+                .cloned()
+                .collect(),
+        )
+    }
+
+    /// Whether every request that meets `other` is certain to meet this.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.0.iter().all(|(source, wide)| {
+            other
+                .0
+                .iter()
+                .any(|(same, narrow)| same == source && includes(wide, narrow))
+        })
+    }
+
+    /// Whether one request might meet both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let excludes = |a: &Test, b: &Test| match (a, b) {
+            (Test::Regex(_), Test::Exact(_)) => !includes(a, b),
+            (Test::Exact(_), Test::Regex(_)) => !includes(b, a),
+            (Test::Regex(_), _) | (_, Test::Regex(_)) => false,
+            _ => !includes(a, b) && !includes(b, a),
+        };
+        !self.0.iter().any(|(source, own)| {
+            other
+                .0
+                .iter()
+                .any(|(same, test)| same == source && excludes(own, test))
+        })
+    }
+
+    /// The same tests, for the plan.
+    pub fn conditions(&self) -> Vec<Condition> {
+        self.0
+            .iter()
+            .map(|(source, test)| Condition::Text(source.clone(), test.clone()))
+            .collect()
+    }
+}
+
+fn includes(wide: &Test, narrow: &Test) -> bool {
+    match (wide, narrow) {
+        (Test::PathPrefix(prefix), Test::PathPrefix(path) | Test::Exact(path)) => path
+            .strip_prefix(prefix.as_str())
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/')),
+        (Test::Hostname(wide), Test::Hostname(host)) => wide
+            .strip_prefix('*')
+            .map_or(wide == host, |suffix| host.ends_with(suffix)),
+        (Test::Regex(pattern), Test::Exact(text)) => pattern.matches_whole(text),
+        _ => wide == narrow,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_covers_whole_segments_only() {
+        let [all, v1, chat, v10] = ["", "/v1", "/v1/chat", "/v10"].map(Demand::under);
+        assert!(all.covers(&v1) && v1.covers(&chat) && chat.overlaps(&v1));
+        assert!(!chat.covers(&v1) && !v1.covers(&all) && !v1.overlaps(&v10));
+    }
+
+    #[test]
+    fn a_wildcard_hostname_covers_the_names_below_it() {
+        let [wildcard, below, apex] = ["*.a.com", "x.a.com", "a.com"]
+            .map(|name| Demand::of(&RouteMatch::default(), Some(&name.to_owned())));
+        assert!(wildcard.covers(&below) && !below.covers(&wildcard) && !wildcard.overlaps(&apex));
+    }
+}

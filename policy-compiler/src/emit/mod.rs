@@ -1,0 +1,77 @@
+//! What a plan is deployed as: a standalone Envoy, Envoy Gateway's resources, a store's config.
+
+mod address;
+mod cluster;
+pub mod envoy;
+pub mod envoy_gateway;
+mod store_cluster;
+pub mod store_config;
+mod yaml;
+
+use std::fmt;
+
+use tokenweir_plan::Binding;
+
+/// What an emitter wrote.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Emitted {
+    /// The whole output.
+    pub text: String,
+    /// Where the output will not do all that the input asks, each with its fix.
+    pub warnings: Vec<String>,
+}
+
+/// Why an emitter wrote nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EmitError {
+    /// The cause.
+    pub message: String,
+    /// The fix.
+    pub help: Option<String>,
+    /// Whether the command line is at fault, and not the policies.
+    pub is_usage: bool,
+}
+
+impl EmitError {
+    fn usage(message: impl Into<String>, help: impl Into<String>) -> Self {
+        Self {
+            message: message.into(),
+            help: Some(help.into()),
+            is_usage: true,
+        }
+    }
+
+    fn policies(message: impl Into<String>, help: impl Into<String>) -> Self {
+        Self {
+            is_usage: false,
+            ..Self::usage(message, help)
+        }
+    }
+}
+
+impl From<serde_json::Error> for EmitError {
+    fn from(error: serde_json::Error) -> Self {
+        Self {
+            message: format!("the plan cannot be written: {error}"),
+            help: None,
+            is_usage: false,
+        }
+    }
+}
+
+impl fmt::Display for EmitError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for EmitError {}
+
+/// The positions of a binding's limits, its backends' included.
+fn limits(binding: &Binding) -> impl Iterator<Item = usize> {
+    binding
+        .limits
+        .iter()
+        .chain(binding.backends.iter().flat_map(|backend| &backend.limits))
+        .copied()
+}
