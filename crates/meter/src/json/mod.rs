@@ -13,7 +13,7 @@ mod tests;
 pub(crate) mod text;
 pub(crate) mod token;
 
-pub(crate) use scanner::Scanner;
+pub(crate) use scanner::{Place, Scanner};
 use text::Text;
 
 /// The deepest nesting that the scanner follows.

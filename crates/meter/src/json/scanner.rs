@@ -81,6 +81,16 @@ impl Scanner {
         self.token.clear();
     }
 
+    /// Where it is. No token may be open but a string that is being measured.
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// Goes on from a place that it has been at.
+    pub fn return_to(&mut self, place: &Place) {
+        self.place = *place;
+    }
+
     /// Whether no document is open.
     pub fn is_idle(&self) -> bool {
         self.place.depth == 0 && self.place.state == State::Value

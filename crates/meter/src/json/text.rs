@@ -16,7 +16,7 @@ const WEIGHTS: [u8; 16] = [
     22,         // punctuation
     18,         // digits
     12, 12,     // capitals, and the backslash of an escape
-    5, 5,       // small letters
+    6, 6,       // small letters
     0, 0, 0, 0, // continuation bytes
     12, 12,     // accented Latin, Greek, Cyrillic, Hebrew, Arabic
     26,         // CJK and the other three-byte scripts
@@ -24,7 +24,7 @@ const WEIGHTS: [u8; 16] = [
 ];
 
 /// Added to punctuation's weight, wrapping, to give a space's: most spaces join the next word.
-const SPACE_ADJUSTMENT: u8 = 7u8.wrapping_sub(22);
+const SPACE_ADJUSTMENT: u8 = 5u8.wrapping_sub(22);
 
 /// Added to the backslash's weight for a `\u` escape above U+0FFF, to weigh it as CJK.
 pub(super) const WIDE_ESCAPE: u64 = 14;

@@ -156,6 +156,8 @@ fn listed(path: &[u8]) -> Option<(Endpoint, Option<&[u8]>)> {
         Api::Bedrock => Some(after(start, "/model/")?),
         // The Assistants API also has `messages`.
         Api::Anthropic if before(parent, "/threads").is_some() => return None,
+        // Docker Model Runner serves `/engines/v1/...` and reads the body.
+        Api::OpenAi if last.eq_ignore_ascii_case(b"v1") => None,
         Api::OpenAi => before(parent, "/deployments")
             .or(before(parent, "/engines"))
             .map(|_| last),

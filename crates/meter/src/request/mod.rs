@@ -4,6 +4,7 @@ mod body;
 mod cap;
 mod document;
 mod endpoint;
+mod family;
 mod force;
 mod key;
 mod model;
@@ -17,6 +18,7 @@ use self::body::Body;
 pub use self::endpoint::Api;
 use self::endpoint::Endpoint;
 pub(crate) use self::endpoint::Work;
+pub(crate) use self::family::Family;
 use self::force::Force;
 pub(crate) use self::model::MAX_MODEL;
 use self::model::Model;
@@ -253,7 +255,15 @@ impl RequestMeter {
         if !self.runs_model() {
             return self.consumes_tokens().into();
         }
-        tokens(self.body.weight().saturating_add(blind_weight(self.unread))).max(1)
+        let family = Family::of(self.model());
+        let template = self
+            .body
+            .document()
+            .map_or(0, |document| document.fields.prompt.template(family));
+        let weight = family
+            .scale(self.body.weight())
+            .saturating_add(blind_weight(self.unread));
+        tokens(weight).saturating_add(template).max(1)
     }
 
     /// The most output tokens over all answers, with `default` for each where the request states

@@ -1,5 +1,6 @@
 //! Estimates the input tokens of a JSON request, from the keys that its values stand under.
 
+use super::family::Family;
 use crate::json::text::{TOKEN, Text};
 use crate::json::{Kind, MAX_DEPTH, Take, Value};
 
@@ -7,7 +8,10 @@ use crate::json::{Kind, MAX_DEPTH, Take, Value};
 pub(super) const MEDIA: u64 = 500 * TOKEN;
 
 /// The markup that a chat template puts around each message.
-const MESSAGE: u64 = 6 * TOKEN;
+const MESSAGE: u64 = 4 * TOKEN;
+
+/// The tokens with which a chat template opens the answer.
+const ANSWER_START: u64 = 3;
 
 /// A key of a tool's schema or arguments, with its punctuation.
 const SCHEMA_KEY: u64 = 3 * TOKEN;
@@ -74,6 +78,10 @@ pub(super) struct Prompt {
     pub weight: u64,
     /// A top-level key is one that carries a prompt.
     pub is_present: bool,
+    has_messages: bool,
+    /// The open top-level key lists tools, and any such list had an entry.
+    is_in_tools: bool,
+    has_tools: bool,
 }
 
 impl Default for Prompt {
@@ -83,6 +91,9 @@ impl Default for Prompt {
             open: [Class::Other; MAX_DEPTH],
             weight: 0,
             is_present: false,
+            has_messages: false,
+            is_in_tools: false,
+            has_tools: false,
         }
     }
 }
@@ -99,21 +110,26 @@ impl Prompt {
             _ => {
                 if key == b"role" {
                     self.weight += MESSAGE;
+                    self.has_messages = true;
                 }
                 Class::of(key, depth == 1)
             }
         };
-        self.is_present |= depth == 1
-            && matches!(
-                key,
-                b"messages"
-                    | b"prompt"
-                    | b"input"
-                    | b"inputs"
-                    | b"contents"
-                    | b"instances"
-                    | b"requests"
-            );
+        if depth > 1 {
+            self.has_tools |= self.is_in_tools;
+            return;
+        }
+        self.is_in_tools = matches!(key, b"tools" | b"functions" | b"toolConfig");
+        self.is_present |= matches!(
+            key,
+            b"messages"
+                | b"prompt"
+                | b"input"
+                | b"inputs"
+                | b"contents"
+                | b"instances"
+                | b"requests"
+        );
     }
 
     pub fn begin(&mut self, kind: Kind, depth: usize) -> Take {
@@ -137,6 +153,20 @@ impl Prompt {
             // The next value may be an element of an array, which has no key of its own.
             (Value::Closed, _) => self.next = self.container(depth),
             _ => {}
+        }
+    }
+
+    /// The tokens that the model's chat template adds once.
+    pub fn template(&self, family: Family) -> u64 {
+        let chat = if self.has_messages {
+            ANSWER_START + family.preamble
+        } else {
+            0
+        };
+        chat + if self.has_tools {
+            family.tool_preamble
+        } else {
+            0
         }
     }
 

@@ -13,6 +13,9 @@ const MAX_NODES: usize = 16;
 /// A key in a tool call's arguments, with its punctuation.
 const ARGUMENT_KEY: u64 = 3 * TOKEN;
 
+/// The markup around a tool call.
+const TOOL_CALL: u64 = 8 * TOKEN;
+
 /// What the open event has shown so far.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Event {
@@ -25,6 +28,8 @@ pub(super) struct Event {
     pub is_partial: bool,
     /// It says that none do.
     pub is_last: bool,
+    /// A Gemini candidate has ended. Such a stream has no other mark of its end.
+    pub has_finish_reason: bool,
     pub has_counts: bool,
     /// The output count among them.
     pub output: Option<u64>,
@@ -87,13 +92,18 @@ pub(super) struct Reader {
     pub progress: Progress,
     /// The events come from an AWS event stream.
     pub is_bedrock_stream: bool,
+    /// Where a text began in a top-level object before any count, if none had since this was cleared.
+    pub first_text: Option<usize>,
 }
 
 impl Reader {
     /// Ends the open event, whole or not, and returns to the top of the tree.
     pub fn abandon(&mut self, open_text: Text) {
         self.add_text(open_text);
-        self.cursor.event.is_last = false;
+        (
+            self.cursor.event.is_last,
+            self.cursor.event.has_finish_reason,
+        ) = (false, false);
         self.cursor.event.phase = Phase::Opening;
         self.end_event();
         self.cursor = Cursor::default();
@@ -110,11 +120,11 @@ impl Reader {
 
     /// What a string adds if it is the next value.
     pub fn weigh(&self, text: Text) -> u64 {
-        // Responses streams send audio in the same field as text.
-        if self.cursor.next == Node::Envelope && text.is_encoded() {
-            0
-        } else {
-            text.weight
+        match self.cursor.next {
+            // Responses streams send audio in the same field as text.
+            Node::Envelope if text.is_encoded() => 0,
+            Node::ToolName if text.bytes > 0 => text.weight + TOOL_CALL,
+            _ => text.weight,
         }
     }
 
@@ -164,7 +174,7 @@ impl Visitor for Reader {
     }
 
     #[inline(always)]
-    fn begin(&mut self, kind: Kind, _: usize) -> Take {
+    fn begin(&mut self, kind: Kind, at: usize) -> Take {
         let cursor = &mut self.cursor;
         match (cursor.next, kind) {
             (Node::Ignored, _) => Take::Skip,
@@ -173,7 +183,16 @@ impl Visitor for Reader {
                 Take::Skip
             }
             (Node::StreamMetadata, _) if !self.is_bedrock_stream => Take::Skip,
-            (Node::Content(_) | Node::Arguments | Node::Envelope, Kind::String) => Take::Measure,
+            (
+                Node::Content(_) | Node::ToolName | Node::Arguments | Node::Envelope,
+                Kind::String,
+            ) => {
+                let is_first = self.first_text.is_none() && cursor.event_depth == Some(0);
+                if is_first && !cursor.event.has_counts {
+                    self.first_text = Some(at);
+                }
+                Take::Measure
+            }
             (Node::Type | Node::FinishReason, Kind::String) => Take::Read,
             (Node::Number(..) | Node::Addend(..) | Node::Done | Node::Event, Kind::Word) => {
                 Take::Read
@@ -214,7 +233,7 @@ impl Visitor for Reader {
                 cursor.event.phase = Phase::of(name)
             }
             (Value::String(reason), Node::FinishReason) => {
-                cursor.event.is_last |= !reason.is_empty()
+                cursor.event.has_finish_reason |= !reason.is_empty()
             }
             (Value::String(_), _) => {}
             (Value::Word(word), Node::Done) => {

@@ -2,6 +2,7 @@
 
 use super::counts::{Count, Witness};
 use super::event::Reader;
+use super::opening::Opening;
 use super::progress::Coverage;
 use crate::Usage;
 use crate::json::pointer::{Picker, Pointer};
@@ -28,6 +29,7 @@ const BEDROCK_HEADERS: [(&str, Count); 4] = [
 pub(super) struct Events {
     scanner: Scanner,
     pub reader: Reader,
+    opening: Opening,
     picker: Option<Box<Picker>>,
     /// The index of the best pointer that has found a number, and its latest number.
     pointed: Option<(usize, u64)>,
@@ -54,9 +56,26 @@ impl Events {
         events
     }
 
+    /// Reads the start of `bytes` at once if it opens an event as the last token event did.
+    /// Returns how much it read, which includes no line end.
+    pub fn skip_opening(&mut self, bytes: &[u8]) -> usize {
+        if !self.is_idle() || self.picker.is_some() {
+            return 0;
+        }
+        self.opening
+            .take(bytes, &mut self.scanner, &mut self.reader)
+    }
+
     /// Reads until the bytes or a document end. After a fault it is ready for a new document.
     pub fn feed(&mut self, bytes: &[u8]) -> Stop {
+        let may_learn = std::mem::take(&mut self.opening.has_missed) && self.is_idle();
+        self.reader.first_text = None;
         let stop = self.scanner.feed(bytes, 0, &mut self.reader);
+        if may_learn
+            && let Some(opening) = self.reader.first_text.and_then(|quote| bytes.get(..=quote))
+        {
+            self.opening.learn(opening);
+        }
         if self.picker.is_some() {
             self.pick(bytes, stop);
         }

@@ -6,6 +6,7 @@ mod event_stream;
 mod events;
 mod framing;
 mod lines;
+mod opening;
 mod progress;
 mod shape;
 mod sse;
@@ -15,7 +16,7 @@ use self::framing::{Framing, Hints};
 use self::progress::Coverage;
 use crate::encoding::{Decoder, Encoding};
 use crate::json::text::tokens;
-use crate::request::Work;
+use crate::request::{Family, Work};
 use crate::{Reading, RequestMeter, Source, Usage};
 
 /// What any compressed response may decode to, however small it is.
@@ -35,6 +36,7 @@ pub fn unanswered(request: &RequestMeter) -> Reading {
 /// ends normally. [`reading`](Self::reading) is valid at any moment.
 pub struct ResponseMeter {
     work: Work,
+    family: Family,
     estimated_input: u64,
     /// The most output that the request allows; zero if it has none.
     output_cap: u64,
@@ -68,6 +70,7 @@ impl ResponseMeter {
         let is_success = (200..300).contains(&status) || status == 101;
         Self {
             work,
+            family: Family::of(request.model()),
             estimated_input: request.estimated_input(),
             output_cap: request.output_cap(u64::MAX),
             is_success,
@@ -166,9 +169,10 @@ impl ResponseMeter {
         if self.output_cap == 0 || self.work == Work::Render || is_counted {
             return 0;
         }
-        tokens(events.weight()).max(
-            tokens(events.weight().saturating_add(events.unread_weight())).min(self.output_cap),
-        )
+        let seen = self.family.scale(events.weight());
+        // What could not be read is mostly markup, so the request's cap is often the better guess.
+        let with_unread = tokens(seen.saturating_add(events.unread_weight())).min(self.output_cap);
+        tokens(seen).max(with_unread)
     }
 }
 

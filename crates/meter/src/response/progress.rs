@@ -50,7 +50,9 @@ impl Progress {
         } else {
             self.recap = self.recap.max(weight);
         }
-        let is_last = event.is_last || event.phase == Phase::Last;
+        let is_last = event.is_last
+            || event.phase == Phase::Last
+            || (event.has_finish_reason && event.has_counts);
         self.coverage = match (event.has_counts, is_new) {
             (true, _) if event.phase == Phase::Opening => Coverage::Lacking,
             (true, false) => Coverage::Final,

@@ -31,13 +31,15 @@ pub(super) enum Node {
     Choice,
     /// Generated text, or something that has some.
     Content(Channel),
+    /// The name in a tool call, which stands for the call's markup too.
+    ToolName,
     /// A tool call's arguments: generated text, keys included.
     Arguments,
     /// An object of counts.
     Usage(Witness),
     InputDetails,
     OutputDetails,
-    /// The way to counts given per input, by Vertex's and Titan's models.
+    /// The way to counts given per input, by Vertex's and Titan's models; AI21's text is here too.
     PerInput,
     /// A count.
     Number(Witness, Count),
@@ -82,10 +84,10 @@ impl Node {
             (Self::OutputDetails, b"reasoning_tokens" | b"thinking_tokens") => {
                 Self::Number(Witness::Own, Count::Reasoning)
             }
-            (Self::PerInput, b"embeddings" | b"statistics") => Self::PerInput,
+            (Self::PerInput, b"embeddings" | b"statistics" | b"data") => Self::PerInput,
             (Self::PerInput, b"token_count") => Self::Addend(Witness::Loose, Count::Input),
             (Self::PerInput, b"tokenCount") => Self::Addend(Witness::Loose, Count::Output),
-            (Self::PerInput, b"outputText" | b"content") => TEXT,
+            (Self::PerInput, b"outputText" | b"content" | b"text") => TEXT,
             _ => Self::Ignored,
         }
     }
@@ -105,7 +107,7 @@ fn event(key: &[u8]) -> Node {
         b"type" | b"event_type" | b"status" => Node::Type,
         b"done" | b"is_finished" => Node::Done,
         b"error" => Node::Error,
-        b"predictions" | b"results" => Node::PerInput,
+        b"predictions" | b"results" | b"completions" => Node::PerInput,
         // Ollama, Llama on Bedrock, Titan, and llama.cpp.
         b"prompt_eval_count"
         | b"prompt_token_count"
@@ -147,8 +149,10 @@ fn content(key: &[u8], channel: Channel) -> Node {
         b"content" | b"text" | b"parts" | b"message" | b"delta" | b"output" | b"summary"
         | b"refusal" | b"thinking" | b"reasoningContent" | b"reasoningText" | b"audio"
         | b"transcript" | b"tool_calls" | b"tool_plan" | b"function" | b"function_call"
-        | b"functionCall" | b"toolUse" | b"name" | b"partial_json" | b"executableCode"
-        | b"code" => Node::Content(channel),
+        | b"functionCall" | b"toolUse" | b"partial_json" | b"executableCode" | b"code" => {
+            Node::Content(channel)
+        }
+        b"name" => Node::ToolName,
         b"reasoning" => Node::Content(Channel::Reasoning),
         b"reasoning_content" => Node::Content(Channel::ReasoningAgain),
         b"arguments" | b"args" | b"input" => Node::Arguments,

@@ -158,11 +158,11 @@ impl Sse {
 
     /// Reads some of a line, which does not end at the first byte. Returns how many bytes.
     fn read(&mut self, bytes: &[u8], events: &mut Events) -> usize {
-        let mut name = 0;
+        let mut used = 0;
         if let Line::Start(seen) = self.line {
             self.has_field |= seen > 0 || bytes.first() != Some(&b':');
             let wanted = DATA.get(seen..).unwrap_or_default();
-            name = if bytes.starts_with(DATA) && seen == 0 {
+            used = if bytes.starts_with(DATA) && seen == 0 {
                 DATA.len()
             } else {
                 wanted
@@ -171,13 +171,16 @@ impl Sse {
                     .take_while(|(wanted, byte)| wanted == byte)
                     .count()
             };
-            self.line = match name {
-                _ if name == wanted.len() => Line::Data,
-                _ if name == bytes.len() => Line::Start(seen + name),
+            self.line = match used {
+                _ if used == wanted.len() => Line::Data,
+                _ if used == bytes.len() => Line::Start(seen + used),
                 _ => Line::Field,
             };
         }
-        let rest = bytes.get(name..).unwrap_or_default();
+        if self.line == Line::Data {
+            used += events.skip_opening(bytes.get(used..).unwrap_or_default());
+        }
+        let rest = bytes.get(used..).unwrap_or_default();
         let piece = rest
             .get(..memchr2(b'\n', b'\r', rest).unwrap_or(rest.len()))
             .unwrap_or_default();
@@ -186,7 +189,7 @@ impl Sse {
             Line::Text => events.unread += piece.len() as u64,
             Line::Start(_) | Line::Field => {}
         }
-        name + piece.len()
+        used + piece.len()
     }
 
     fn data(&mut self, piece: &[u8], events: &mut Events) {

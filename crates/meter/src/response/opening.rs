@@ -1,0 +1,66 @@
+//! Skips the start that a stream's token events have in common.
+//!
+//! Most of such an event, up to its text, is the same as in the last: an id, a model, a
+//! fingerprint. Reading is deterministic, so the same bytes lead to the same state, and comparing
+//! them is several times cheaper than scanning them again.
+
+use super::event::{Cursor, Reader};
+use crate::json::{Place, Scanner, Stop};
+
+/// The longest opening that is remembered.
+const MAX_OPENING: usize = 512;
+
+/// An event's bytes up to the quote that opens its first text.
+#[derive(Debug, Default)]
+pub(super) struct Opening {
+    bytes: Vec<u8>,
+    /// The state after them, once they have come a second time.
+    after: Option<(Place, Cursor)>,
+    /// The open event began with other bytes.
+    pub has_missed: bool,
+}
+
+impl Opening {
+    /// Remembers the start of an event that had no counts, so that reading it had no other effect.
+    pub fn learn(&mut self, bytes: &[u8]) {
+        if bytes.len() <= MAX_OPENING {
+            self.bytes.clear();
+            self.bytes.extend_from_slice(bytes);
+            self.after = None;
+        }
+    }
+
+    /// With no document open: takes the opening off `bytes` if they have it. Returns its length.
+    pub fn take(&mut self, bytes: &[u8], scanner: &mut Scanner, reader: &mut Reader) -> usize {
+        self.has_missed = self.bytes.is_empty() || !starts_with(bytes, &self.bytes);
+        if self.has_missed {
+            return 0;
+        }
+        if let Some((place, cursor)) = &self.after {
+            scanner.return_to(place);
+            reader.cursor = *cursor;
+        } else if scanner.feed(&self.bytes, 0, reader) == Stop::Hungry {
+            self.after = Some((scanner.place(), reader.cursor));
+        }
+        self.bytes.len()
+    }
+}
+
+/// On wasm32 the standard library compares one byte at a time.
+fn starts_with(bytes: &[u8], start: &[u8]) -> bool {
+    let Some(bytes) = bytes.get(..start.len()) else {
+        return false;
+    };
+    let differences =
+        |a: &[u8; 16], b: &[u8; 16]| u128::from_le_bytes(*a) ^ u128::from_le_bytes(*b);
+    let (Some(a), Some(b)) = (bytes.last_chunk(), start.last_chunk()) else {
+        return bytes == start;
+    };
+    differences(a, b) == 0
+        && bytes
+            .as_chunks()
+            .0
+            .iter()
+            .zip(start.as_chunks().0)
+            .all(|(a, b)| differences(a, b) == 0)
+}

@@ -1,0 +1,17 @@
+//! The meter through its public API. All but the recordings also run on wasm32.
+
+mod bodies;
+mod encodings;
+mod endings;
+#[cfg(not(target_arch = "wasm32"))]
+mod estimate_error;
+mod estimates;
+mod exchange;
+mod forcing;
+mod forms;
+mod hiding;
+mod memory;
+mod paths;
+mod providers;
+#[cfg(not(target_arch = "wasm32"))]
+mod recordings;
