@@ -1,0 +1,85 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
+
+use super::flags::Flags;
+use crate::explain;
+
+/// Compiles rate limit policies into Tokenweir's plugin config.
+#[derive(Parser)]
+#[command(
+    name = "policy-compiler",
+    version,
+    after_help = "Exit status: 0 fine, 1 the policies are wrong, 2 wrong usage or I/O."
+)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Report every fault in the policies, and say how each one is bound
+    Check(Common),
+    /// Write the plugin config as JSON
+    Compile(Common),
+    /// Show which limits apply to a request, why the others do not, and what it would cost
+    Explain(With<explain::Args>),
+    /// Print the JSON Schema of the plugin config
+    Schema,
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// A command's own flags, with the common ones.
+#[derive(Args)]
+pub(super) struct With<T: Args> {
+    #[command(flatten)]
+    pub own: T,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+/// What every command that reads policies takes.
+#[derive(Args)]
+pub(super) struct Common {
+    /// Files, folders, or `-` for standard input
+    #[arg(required = true, value_name = "INPUT", value_hint = ValueHint::AnyPath, help_heading = None)]
+    pub inputs: Vec<PathBuf>,
+    /// Write to this file, which is left as it was on any failure
+    #[arg(short, long, value_name = "FILE", help_heading = "Output")]
+    pub output: Option<PathBuf>,
+    /// How to write diagnostics, and the results of `check` and `explain`
+    #[arg(long, value_enum, default_value_t, help_heading = "Output")]
+    pub format: Format,
+    /// When to colour diagnostics
+    #[arg(
+        long,
+        value_enum,
+        value_name = "WHEN",
+        default_value_t,
+        help_heading = "Output"
+    )]
+    pub color: clap::ColorChoice,
+    /// Fail on warnings too
+    #[arg(long, help_heading = "Output")]
+    pub deny_warnings: bool,
+    #[command(flatten)]
+    pub flags: Flags,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+pub(super) enum Format {
+    /// In rustc's style
+    #[default]
+    Human,
+    /// One JSON object
+    Json,
+    /// GitHub Actions' workflow commands
+    Github,
+}

@@ -1,0 +1,20 @@
+//! From files to Kubernetes resources whose every value knows its place.
+
+mod decode;
+mod field;
+mod files;
+mod kind;
+mod manifest;
+mod number;
+mod object;
+mod sources;
+mod yaml;
+
+pub(crate) use field::Field;
+pub(crate) use files::read_inputs;
+pub(crate) use kind::Kind;
+pub(crate) use manifest::{Labels, Resource, resources};
+pub(crate) use number::parse_count;
+pub(crate) use object::Object;
+pub use sources::{Location, Sources, Span};
+pub(crate) use yaml::documents;

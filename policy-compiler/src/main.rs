@@ -1,0 +1,5 @@
+//! The `policy-compiler` command.
+
+fn main() -> std::process::ExitCode {
+    policy_compiler::cli::main()
+}

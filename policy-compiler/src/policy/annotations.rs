@@ -1,0 +1,184 @@
+//! The `tokenweir/` annotations, which say what the upstream schemas cannot.
+
+use std::cell::Cell;
+
+use tokenweir_ledger::Window;
+use tokenweir_plan::Hold;
+
+use super::Length;
+use crate::Options;
+use crate::diagnostic::{Report, closest, is_typo, listed, quoted};
+use crate::input::{Field, Kind, Resource, Span};
+
+const NAMES: [&str; 4] = ["bucket-mode", "duration", "reserve", "window"];
+
+/// A policy's annotations, with the defaults of its kind and of the flags.
+pub(crate) struct Annotations {
+    /// Whether every matching bucket must have room, and not just one.
+    pub all_buckets: bool,
+    /// Whether token limits place holds.
+    reserve: bool,
+    /// Where `tokenweir/reserve` asks for them.
+    reserve_span: Option<Span>,
+    slides: bool,
+    durations: Vec<Replacement>,
+}
+
+/// One part of `tokenweir/duration`.
+struct Replacement {
+    /// The length that it replaces; `None` is any.
+    written: Option<Length>,
+    meant: Length,
+    span: Span,
+    is_used: Cell<bool>,
+}
+
+impl Annotations {
+    pub(super) fn read(resource: &Resource<'_>, options: &Options) -> Self {
+        let slides = resource.kind != Kind::BackendTrafficPolicy;
+        let mut annotations = Self {
+            all_buckets: false,
+            reserve: options.reserve,
+            reserve_span: None,
+            slides,
+            durations: Vec::new(),
+        };
+        let mut window_is_chosen = false;
+        for &field in &resource.annotations {
+            match field.name.strip_prefix("tokenweir/") {
+                Some("bucket-mode") if resource.kind == Kind::QuotaPolicy => {
+                    annotations.all_buckets = field
+                        .choice(&[("any", false), ("all", true)])
+                        .unwrap_or(false);
+                }
+                Some("bucket-mode") => field.report.error(
+                    field.key_span,
+                    "only a QuotaPolicy has buckets",
+                    "remove it: here every limit must have room already",
+                ),
+                Some("duration") => {
+                    annotations.durations = field
+                        .word()
+                        .into_iter()
+                        .flat_map(|text| text.split(','))
+                        .filter_map(|part| Replacement::read(field, part))
+                        .collect()
+                }
+                Some("reserve") => {
+                    annotations.reserve = field.flag().unwrap_or(false);
+                    annotations.reserve_span = annotations.reserve.then(|| field.span());
+                }
+                Some("window") => {
+                    annotations.slides = field
+                        .choice(&[("sliding", true), ("fixed", false), ("calendar", false)])
+                        .unwrap_or(slides);
+                    window_is_chosen = true;
+                }
+                _ => refuse_if_ours(field),
+            }
+        }
+        let months = annotations
+            .durations
+            .iter()
+            .find(|replacement| matches!(replacement.meant, Length::Months(_)));
+        if let (Some(months), Some(field), true) = (
+            months,
+            resource.annotations.first(),
+            slides && !window_is_chosen,
+        ) {
+            let help = "add the annotation `tokenweir/window: fixed` to start afresh on the 1st (UTC), or `sliding` to keep this";
+            field.report.note(
+                months.span,
+                "this window slides: a month is the last 30 days, and a year the last 365",
+                help,
+            );
+        }
+        annotations
+    }
+
+    /// The window of a limit that is written with this length.
+    pub fn window(&self, length: Length) -> Window {
+        let find = |written| {
+            self.durations
+                .iter()
+                .find(|replacement| replacement.written == written)
+        };
+        let replacement = find(Some(length))
+            .or_else(|| find(None))
+            .inspect(|replacement| replacement.is_used.set(true));
+        replacement
+            .map_or(length, |replacement| replacement.meant)
+            .window(self.slides)
+    }
+
+    /// The hold of a limit that counts tokens.
+    pub fn hold(&self) -> Option<Hold> {
+        self.reserve.then(Hold::default)
+    }
+
+    /// Reports the annotations that no limit of the policy has made use of.
+    pub(super) fn check_used(&self, counts_tokens: bool, report: &Report<'_>) {
+        for replacement in self
+            .durations
+            .iter()
+            .filter(|replacement| !replacement.is_used.get())
+        {
+            report.error(
+                replacement.span,
+                "part of `tokenweir/duration` replaces no duration of this policy",
+                "before `=`, name a duration that the policy has, once",
+            );
+        }
+        if let Some(span) = self.reserve_span.filter(|_| !counts_tokens) {
+            report.warn(
+                span,
+                "this policy counts no tokens, so there is nothing to hold",
+                "remove the annotation",
+            );
+        }
+    }
+}
+
+impl Replacement {
+    fn read(field: Field<'_>, part: &str) -> Option<Self> {
+        let length = |text: &str| {
+            let help = "write a number and one of s, m, h, d, w, mo or y, such as `1mo`; `1d=1mo` replaces only `1d`";
+            Length::parse(text.trim())
+                .map_err(|fault| field.error(format!("{} {fault}", quoted(text.trim())), help))
+                .ok()
+        };
+        let (written, meant) = match part.split_once('=') {
+            Some((written, meant)) => (Some(length(written)?), meant),
+            None => (None, part),
+        };
+        Some(Self {
+            written,
+            meant: length(meant)?,
+            span: field.span(),
+            is_used: Cell::new(false),
+        })
+    }
+}
+
+/// Other tools' annotations are left alone.
+fn refuse_if_ours(field: Field<'_>) {
+    let (prefix, name) = field
+        .name
+        .rsplit_once('/')
+        .or_else(|| field.name.split_once(['.', '-', '_', ':']))
+        .unwrap_or((field.name, ""));
+    if prefix.split('.').any(|label| is_typo(label, "tokenweir")) {
+        let help = match closest(name, NAMES) {
+            Some(meant) => format!("did you mean `tokenweir/{meant}`?"),
+            None => format!(
+                "write {}",
+                listed(NAMES.map(|name| format!("tokenweir/{name}")))
+            ),
+        };
+        field.report.error(
+            field.key_span,
+            format!("unknown annotation {}", quoted(field.name)),
+            help,
+        );
+    }
+}

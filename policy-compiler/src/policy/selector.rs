@@ -1,0 +1,421 @@
+//! Envoy Gateway's `clientSelectors`, which QuotaPolicy uses too.
+
+use ipnet::{IpNet, Ipv4Net};
+use serde_json::json;
+use tokenweir_expr::Pattern;
+use tokenweir_plan::{Condition, KeyPart, MODEL_HEADER, Source, Test};
+
+use super::Draft;
+use crate::diagnostic::quoted;
+use crate::input::{Field, Object};
+
+const SELECTOR_FIELDS: &[&str] = &["headers", "methods", "path", "queryParams", "sourceCIDR"];
+const METHODS: [&str; 9] = [
+    "GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH",
+];
+
+/// All the selectors of one rule, in an order that does not depend on how they were written.
+#[derive(Default)]
+pub(crate) struct Selector {
+    terms: Vec<Term>,
+}
+
+/// One thing that a selector asks of a request.
+struct Term {
+    /// Goes into the limit's id, and so must never change.
+    identity: String,
+    condition: Option<Condition>,
+    /// There is a counter for each value of this.
+    distinct: Option<Source>,
+    /// For `explain`.
+    reason: String,
+    /// For the limit's name, which clients and stats show: never a value that could be a secret.
+    word: String,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Match {
+    Exact,
+    Regex,
+    Prefix,
+    Distinct,
+}
+
+impl Selector {
+    /// Reads the `clientSelectors` of a rule.
+    pub fn read(rule: &Object<'_>) -> Self {
+        let mut terms = Vec::new();
+        let mut methods = Vec::new();
+        for selector in rule
+            .list("clientSelectors")
+            .into_iter()
+            .filter_map(|selector| selector.object(SELECTOR_FIELDS))
+        {
+            let (headers, query, own_methods) = (
+                selector.list("headers"),
+                selector.list("queryParams"),
+                selector.list("methods"),
+            );
+            let (path, network) = (selector.get("path"), selector.get("sourceCIDR"));
+            let has_one = |field: Field<'_>| !field.is_null() && !field.is_empty_list();
+            if !selector.field.peek_all().any(has_one) {
+                selector.field.error("this selector selects nothing", "give `headers`, `methods`, `path`, `queryParams` or `sourceCIDR`; to cover all traffic, remove it");
+            }
+            terms.extend(headers.into_iter().filter_map(|header| named(header, true)));
+            terms.extend(
+                query
+                    .into_iter()
+                    .filter_map(|parameter| named(parameter, false)),
+            );
+            terms.extend(
+                path.and_then(path_term)
+                    .into_iter()
+                    .chain(network.and_then(network_term)),
+            );
+            methods.extend(own_methods.into_iter().filter_map(method));
+        }
+        terms.extend(methods_term(methods, rule.field));
+        terms.sort_by(|a, b| a.identity.cmp(&b.identity));
+        terms.dedup_by(|a, b| a.identity == b.identity);
+        if let Some([a, b]) = terms.windows(2).find(|pair| pair[0].excludes(&pair[1])) {
+            let message = format!(
+                "this rule can never match: it needs both that {} and that {}",
+                a.reason, b.reason
+            );
+            rule.field.warn(message, "all of a rule's selectors must hold; for either one, write two rules or a RegularExpression");
+        }
+        Self { terms }
+    }
+
+    /// A short name for the rule.
+    pub fn name(&self) -> String {
+        let (model, others): (Vec<_>, Vec<_>) = self
+            .terms
+            .iter()
+            .partition(|term| matches!(term.condition, Some(Condition::Text(Source::Model, _))));
+        let words: Vec<_> = model
+            .iter()
+            .chain(&others)
+            .take(3)
+            .map(|term| term.word.as_str())
+            .collect();
+        if words.is_empty() {
+            "all".into()
+        } else {
+            words.join("+")
+        }
+    }
+
+    /// Narrows a limit to what this selects. With `needs_identity`, a request without a Distinct
+    /// value does not match; without it, all such requests share a counter.
+    pub fn apply(&self, draft: &mut Draft, needs_identity: bool) {
+        for term in &self.terms {
+            draft.identify(&term.identity);
+            let present = term
+                .distinct
+                .clone()
+                .filter(|_| needs_identity)
+                .map(|source| Condition::Text(source, Test::Present));
+            if let Some(condition) = term.condition.clone().or(present) {
+                draft.require(condition, &term.reason);
+            }
+            draft
+                .limit
+                .key
+                .extend(term.distinct.clone().map(KeyPart::Text));
+        }
+    }
+}
+
+impl Term {
+    fn excludes(&self, other: &Self) -> bool {
+        match (&self.condition, &other.condition) {
+            (
+                Some(Condition::Text(a, Test::Exact(_))),
+                Some(Condition::Text(b, Test::Exact(_))),
+            ) => a == b,
+            (
+                Some(Condition::Text(_, Test::PathPrefix(a))),
+                Some(Condition::Text(_, Test::PathPrefix(b))),
+            ) => !a.starts_with(b) && !b.starts_with(a),
+            (Some(Condition::Network(a)), Some(Condition::Network(b))) => {
+                !a.contains(b) && !b.contains(a)
+            }
+            _ => false,
+        }
+    }
+
+    fn test(
+        subject: &str,
+        source: Source,
+        kind: Match,
+        (text, written): (&str, Field<'_>),
+        invert: bool,
+        word: &str,
+    ) -> Option<Self> {
+        let (test, name, verbs) = match kind {
+            Match::Regex => (
+                Test::Regex(pattern(written, text)?),
+                "regex",
+                ["matches", "does not match"],
+            ),
+            Match::Prefix => (
+                Test::PathPrefix(text.into()),
+                "prefix",
+                ["is under", "is not under"],
+            ),
+            _ => (Test::Exact(text.into()), "exact", ["is", "is not"]),
+        };
+        Some(Self {
+            identity: json!([subject, name, invert, text]).to_string(),
+            condition: Some(inverted(Condition::Text(source, test), invert)),
+            distinct: None,
+            reason: format!("{subject} {} {}", verbs[usize::from(invert)], quoted(text)),
+            word: if invert {
+                format!("not-{word}")
+            } else {
+                word.into()
+            },
+        })
+    }
+}
+
+/// A header's name, in lower case.
+pub(crate) fn header_name(field: Field<'_>) -> Option<String> {
+    let name = field.word()?;
+    let token = name.strip_prefix(':').unwrap_or(name);
+    if token.is_empty()
+        || !token
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
+    {
+        return field.refuse(
+            format!("{} is not a header name", quoted(name)),
+            "use letters, digits and `-`, as in `x-tenant-id`",
+        );
+    }
+    Some(name.to_ascii_lowercase())
+}
+
+pub(crate) fn source_of_header(name: &str) -> Source {
+    if name == MODEL_HEADER {
+        Source::Model
+    } else {
+        Source::Header(name.into())
+    }
+}
+
+pub(crate) fn pattern(field: Field<'_>, text: &str) -> Option<Pattern> {
+    let help = "use RE2 syntax, which has no look-around or back-references; it must match the whole value";
+    Pattern::new(text)
+        .map_err(|error| {
+            field.error(
+                format!(
+                    "the regular expression {} cannot be used: {error}",
+                    quoted(text)
+                ),
+                help,
+            )
+        })
+        .ok()
+}
+
+fn inverted(condition: Condition, invert: bool) -> Condition {
+    if invert {
+        Condition::Not(Box::new(condition))
+    } else {
+        condition
+    }
+}
+
+/// A header or a query parameter.
+fn named(field: Field<'_>, is_header: bool) -> Option<Term> {
+    let entry = field.object(&["name", "type", "value", "invert"])?;
+    let name = entry.require("name").and_then(|name| {
+        if is_header {
+            header_name(name)
+        } else {
+            name.word().map(str::to_owned)
+        }
+    });
+    let kind = entry.choice(
+        "type",
+        &[
+            ("Exact", Match::Exact),
+            ("RegularExpression", Match::Regex),
+            ("Distinct", Match::Distinct),
+        ],
+    );
+    let (invert, value) = (entry.flag("invert"), entry.get("value"));
+    let (name, kind) = (name?, kind?);
+    let (subject, source) = if is_header {
+        (format!("header {name}"), source_of_header(&name))
+    } else {
+        (
+            format!("query parameter {name}"),
+            Source::Query(name.clone()),
+        )
+    };
+
+    if kind == Match::Distinct {
+        if let Some(extra) = value.or(entry.get("invert").filter(|_| invert)) {
+            return extra.refuse(
+                format!("a Distinct match takes no `{}`", extra.name),
+                "remove it, or add a second match of the same name with `type: Exact`",
+            );
+        }
+        let identity = json!([subject, "distinct"]).to_string();
+        return Some(Term {
+            identity,
+            condition: None,
+            distinct: Some(source),
+            reason: format!("{subject} is given"),
+            word: format!("per-{name}"),
+        });
+    }
+    if !entry.mentions("value") {
+        field.error(
+            format!("the match on {} has no `value`", quoted(&name)),
+            "add one, or write `type: Distinct` for a counter per value",
+        );
+    }
+    let value = value?;
+    let text = value.text()?;
+    if kind == Match::Exact && is_header && text.trim() != text {
+        return value.refuse(
+            format!(
+                "{} can never match: a header has no white space around it",
+                quoted(text)
+            ),
+            format!("write {}", quoted(text.trim())),
+        );
+    }
+    let could_be_secret = [
+        "auth", "cookie", "key", "pass", "secret", "session", "sig", "token",
+    ]
+    .iter()
+    .any(|part| name.to_ascii_lowercase().contains(part));
+    let is_shown = kind == Match::Exact
+        && !invert
+        && !text.is_empty()
+        && !could_be_secret
+        && (source == Source::Model || text.len() <= 24);
+    Term::test(
+        &subject,
+        source,
+        kind,
+        (text, value),
+        invert,
+        if is_shown { text } else { &name },
+    )
+}
+
+fn path_term(field: Field<'_>) -> Option<Term> {
+    let path = field.object(&["type", "value", "invert"])?;
+    let kind = path.choice(
+        "type",
+        &[
+            ("PathPrefix", Match::Prefix),
+            ("Exact", Match::Exact),
+            ("RegularExpression", Match::Regex),
+        ],
+    );
+    let invert = path.flag("invert");
+    let (text, value) = match path.get("value") {
+        Some(value) => (value.word()?, value),
+        None => ("/", field),
+    };
+    let kind = kind?;
+    if kind != Match::Regex && !text.starts_with('/') {
+        return value.refuse(
+            format!("the path {} can never match", quoted(text)),
+            "start it with `/`",
+        );
+    }
+    let last = text
+        .rsplit('/')
+        .find(|segment| !segment.is_empty())
+        .filter(|_| kind != Match::Regex);
+    Term::test(
+        "path",
+        Source::Path,
+        kind,
+        (text, value),
+        invert,
+        last.unwrap_or("path"),
+    )
+}
+
+fn network_term(field: Field<'_>) -> Option<Term> {
+    let cidr = field.object(&["type", "value", "invert"])?;
+    let (is_distinct, invert) = (
+        cidr.choice("type", &[("Exact", false), ("Distinct", true)]),
+        cidr.flag("invert"),
+    );
+    let value = cidr.require("value")?;
+    let text = value.word()?;
+    let network = match text.parse::<IpNet>().map(|network| network.trunc()) {
+        // The filter sees an IPv4 client as IPv4, also on a dual-stack listener.
+        Ok(IpNet::V6(network)) => {
+            let mapped = network.addr().to_ipv4_mapped().and_then(|address| Ipv4Net::new(address, network.prefix_len().checked_sub(96)?).ok());
+            mapped.map_or(IpNet::V6(network), IpNet::V4)
+        }
+        Ok(network) => network,
+        Err(_) => return value.refuse(format!("{} is not a network", quoted(text)), "write an address and a prefix length, such as `10.0.0.0/8`, `192.0.2.1/32` or `2001:db8::/32`"),
+    };
+    let is_distinct = is_distinct?;
+    Some(Term {
+        identity: json!(["network", is_distinct, invert, network.to_string()]).to_string(),
+        condition: Some(inverted(Condition::Network(network), invert)),
+        distinct: is_distinct.then_some(Source::ClientAddress),
+        reason: format!(
+            "the client is {} {network}",
+            if invert { "outside" } else { "in" }
+        ),
+        word: if is_distinct {
+            "per-address"
+        } else {
+            "network"
+        }
+        .into(),
+    })
+}
+
+fn method(field: Field<'_>) -> Option<(bool, &'static str)> {
+    let method = field.object(&["value", "invert"])?;
+    Some((
+        method.flag("invert"),
+        method
+            .require("value")?
+            .choice(&METHODS.map(|method| (method, method)))?,
+    ))
+}
+
+/// Methods are alternatives, also across selectors.
+fn methods_term(mut methods: Vec<(bool, &str)>, rule: Field<'_>) -> Option<Term> {
+    methods.sort_unstable();
+    methods.dedup();
+    if methods.iter().filter(|(invert, _)| *invert).count() > 1 {
+        rule.warn(
+            "these methods match every request: one of them is enough, and two are inverted",
+            "list the methods that the rule is for",
+        );
+    }
+    let words: Vec<_> = methods
+        .iter()
+        .map(|(invert, method)| format!("{}{method}", if *invert { "not-" } else { "" }))
+        .collect();
+    let tests = methods.iter().map(|(invert, method)| {
+        inverted(
+            Condition::Text(Source::Method, Test::Exact((*method).into())),
+            *invert,
+        )
+    });
+    (!methods.is_empty()).then(|| Term {
+        identity: json!(["methods", methods]).to_string(),
+        condition: Some(Condition::Any(tests.collect())),
+        distinct: None,
+        reason: format!("the method is {}", words.join(" or ")),
+        word: words.join("-"),
+    })
+}

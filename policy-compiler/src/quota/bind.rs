@@ -1,0 +1,331 @@
+//! Binding quotas to the route rules that lead to their backends, and to the backends' clusters.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use tokenweir_plan::{Backend, Binding, Layer, Target};
+
+use super::{Quota, QuotaPolicy};
+use crate::builder::Builder;
+use crate::diagnostic::{Diagnostic, Report, listed, or_did_you_mean, quoted};
+use crate::policy::Policy;
+use crate::topology::{Route, Topology};
+use crate::{BackendInfo, ObjectName, RuleInfo};
+
+/// A rule lists all of a backend's limits, in case Envoy sends it a model that it does not match.
+/// Past this many it lists only those of its own models, or the plan would grow as rules x models.
+const MAX_LIMITS_LISTED_WHOLE: usize = 256;
+
+/// The quotas in force on one backend, by model. `None` is `serviceQuota`.
+#[derive(Default)]
+struct Quotas<'a> {
+    by_model: BTreeMap<Option<&'a str>, (&'a Policy, &'a Quota, Vec<usize>)>,
+    limits: Vec<usize>,
+}
+
+/// The rules that lead to one backend.
+#[derive(Default)]
+struct Served<'a> {
+    routes: BTreeSet<String>,
+    models: BTreeSet<&'a str>,
+    /// Those that pass on a model which they do not name.
+    open: Vec<&'a RuleInfo>,
+}
+
+/// The layer of all QuotaPolicies, and the backends that only a cluster can stand for. With
+/// `names_every_backend`, rules without quotas are bound too, for the sake of other layers' costs.
+pub(crate) fn layer(
+    policies: &[QuotaPolicy],
+    topology: &Topology,
+    names_every_backend: bool,
+    builder: &mut Builder,
+    report: &Report<'_>,
+) -> (Layer, Vec<ObjectName>) {
+    let quotas = settle_precedence(policies, builder, report);
+    let served = served(topology);
+    for policy in policies {
+        describe(policy, &served, topology, builder, report);
+    }
+
+    let mut bindings = Vec::new();
+    for route in topology.ai_routes() {
+        for (position, rule) in route.info.rules.iter().enumerate() {
+            let backends = rule_backends(route, position, rule, &quotas, topology);
+            if backends
+                .iter()
+                .any(|backend| names_every_backend || !backend.limits.is_empty())
+            {
+                let target = Target {
+                    route: Some(route.name.to_route()),
+                    rule: Some(position as u32),
+                    ..Target::default()
+                };
+                bindings.push(Binding {
+                    target,
+                    limits: Vec::new(),
+                    backends,
+                });
+            }
+        }
+    }
+    // Also for routed backends: Envoy may reach their clusters by a route that the input lacks.
+    let mut taken = HashSet::new();
+    let mut by_cluster: Vec<_> = quotas
+        .iter()
+        .filter(|(_, quotas)| !quotas.limits.is_empty())
+        .collect();
+    by_cluster.sort_by_key(|(name, _)| name.namespace != "default");
+    for (name, quotas) in by_cluster {
+        for cluster in clusters(name, topology) {
+            if taken.insert(cluster.clone()) {
+                let backends = vec![Backend {
+                    name: name.to_string(),
+                    limits: quotas.limits.clone(),
+                    ..Backend::default()
+                }];
+                bindings.push(Binding {
+                    target: Target {
+                        cluster: Some(cluster),
+                        ..Target::default()
+                    },
+                    limits: Vec::new(),
+                    backends,
+                });
+            } else if let Some((policy, ..)) = quotas
+                .by_model
+                .values()
+                .next()
+                .filter(|_| !served.contains_key(*name))
+            {
+                let message = format!(
+                    "the cluster {} stands for another backend, and not for `{name}`",
+                    quoted(&cluster)
+                );
+                report.warn(policy.span, message, format!("call its cluster `{name}`"));
+            }
+        }
+    }
+    (
+        Layer { bindings },
+        quotas
+            .into_keys()
+            .filter(|name| !served.contains_key(*name))
+            .cloned()
+            .collect(),
+    )
+}
+
+fn settle_precedence<'a>(
+    policies: &'a [QuotaPolicy],
+    builder: &mut Builder,
+    report: &Report<'_>,
+) -> BTreeMap<&'a ObjectName, Quotas<'a>> {
+    let mut policies: Vec<_> = policies.iter().collect();
+    policies.sort_by_key(|policy| &policy.policy.label);
+    let mut settled: BTreeMap<_, Quotas<'_>> = BTreeMap::new();
+    for QuotaPolicy { policy, backends } in policies {
+        builder.declare(
+            policy,
+            backends
+                .iter()
+                .flat_map(|target| &target.quotas)
+                .flat_map(|quota| &quota.buckets),
+        );
+        for target in backends {
+            let quotas = settled.entry(&target.backend).or_default();
+            for quota in target
+                .quotas
+                .iter()
+                .filter(|quota| !quota.buckets.is_empty())
+            {
+                if let Some((winner, first, _)) = quotas.by_model.get(&quota.model.as_deref()) {
+                    let message = format!(
+                        "this quota does not apply to `{}`: {} has one too, and its name sorts first",
+                        target.backend, winner.label
+                    );
+                    report.add(
+                        Diagnostic::warning(
+                            quota.span,
+                            message,
+                            "keep the quota in one of the policies",
+                        )
+                        .related(first.span, "this one applies"),
+                    );
+                    builder.excuse(policy);
+                    continue;
+                }
+                let limits: Vec<_> = quota
+                    .buckets
+                    .iter()
+                    .map(|bucket| builder.place(bucket, "", |_| {}))
+                    .collect();
+                quotas.limits.extend(&limits);
+                quotas
+                    .by_model
+                    .insert(quota.model.as_deref(), (policy, quota, limits));
+            }
+        }
+    }
+    settled
+}
+
+/// A backend of weight 0 never serves, so its room must not admit anyone.
+fn serving(rule: &RuleInfo) -> impl Iterator<Item = (usize, ObjectName, &BackendInfo)> {
+    let backends = rule
+        .backends
+        .iter()
+        .enumerate()
+        .filter(|(_, backend)| backend.weight > 0);
+    backends.map(|(reference, backend)| {
+        (
+            reference,
+            ObjectName::new(&backend.namespace, &backend.name),
+            backend,
+        )
+    })
+}
+
+fn served(topology: &Topology) -> BTreeMap<ObjectName, Served<'_>> {
+    let mut served: BTreeMap<_, Served<'_>> = BTreeMap::new();
+    for route in topology.ai_routes() {
+        for rule in &route.info.rules {
+            for (_, name, backend) in serving(rule) {
+                let entry = served.entry(name).or_default();
+                entry.routes.insert(route.name.to_string());
+                match backend
+                    .model
+                    .as_deref()
+                    .map(|model| vec![model])
+                    .or_else(|| rule.models())
+                {
+                    Some(models) => entry.models.extend(models),
+                    None => entry.open.push(rule),
+                }
+            }
+        }
+    }
+    served
+}
+
+fn rule_backends(
+    route: &Route,
+    position: usize,
+    rule: &RuleInfo,
+    quotas: &BTreeMap<&ObjectName, Quotas<'_>>,
+    topology: &Topology,
+) -> Vec<Backend> {
+    let backend = |(reference, name, info): (usize, ObjectName, &BackendInfo)| {
+        let limits = quotas.get(&name).map(|quotas| {
+            let own = rule
+                .models()
+                .filter(|_| quotas.limits.len() > MAX_LIMITS_LISTED_WHOLE);
+            let Some(models) = info.model.as_deref().map(|model| vec![model]).or(own) else {
+                return quotas.limits.clone();
+            };
+            let wanted: BTreeSet<_> = models.into_iter().map(Some).chain([None]).collect();
+            wanted
+                .iter()
+                .filter_map(|model| quotas.by_model.get(model))
+                .flat_map(|(.., limits)| limits)
+                .copied()
+                .collect()
+        });
+        Backend {
+            name: format!(
+                "{name}/route/{}/rule/{position}/ref/{reference}",
+                route.name.name
+            ),
+            reference: Some(reference as u32),
+            clusters: clusters(&name, topology),
+            model: info.model.clone(),
+            limits: limits.unwrap_or_default(),
+        }
+    };
+    serving(rule).map(backend).collect()
+}
+
+fn clusters(backend: &ObjectName, topology: &Topology) -> Vec<String> {
+    let usual = [backend.name.clone(), backend.to_string()];
+    let bound = topology
+        .binds
+        .iter()
+        .filter(|bind| bind.names_backend(backend) && !usual.contains(&bind.envoy_name));
+    bound
+        .map(|bind| bind.envoy_name.clone())
+        .chain(usual.clone())
+        .collect()
+}
+
+/// Says how each target is bound, and warns of what can never apply.
+fn describe(
+    policy: &QuotaPolicy,
+    served: &BTreeMap<ObjectName, Served<'_>>,
+    topology: &Topology,
+    builder: &mut Builder,
+    report: &Report<'_>,
+) {
+    let mut unserved = BTreeMap::new();
+    for target in &policy.backends {
+        let name = &target.backend;
+        let clusters = clusters(name, topology);
+        let routes = served.get(name).map(|served| {
+            format!(
+                "the rules of AIGatewayRoute {} that lead to it, and ",
+                listed(&served.routes).replace(" or ", " and ")
+            )
+        });
+        builder.describe(
+            &policy.policy,
+            format!(
+                "AIServiceBackend {name}: {}Envoy clusters named {}",
+                routes.unwrap_or_default(),
+                listed(&clusters)
+            ),
+        );
+
+        let is_bound = clusters.len() > 2;
+        let is_undefined = !topology.backends.is_empty() && !topology.backends.contains(name);
+        if !served.contains_key(name) && !is_bound && (is_undefined || !served.is_empty()) {
+            let known = served
+                .keys()
+                .chain(&topology.backends)
+                .filter(|known| *known != name)
+                .map(ToString::to_string);
+            let help = or_did_you_mean(
+                &name.to_string(),
+                known,
+                "add its route to the input, or ignore this if Envoy has such a cluster",
+            );
+            report.warn(target.span, format!("no AIGatewayRoute in the input leads to `{name}`, so its quotas apply only to an Envoy cluster of that name"), help);
+        }
+        // A model need only be served by one of the policy's targets.
+        for (model, span) in target
+            .quotas
+            .iter()
+            .filter_map(|quota| Some((quota.model.as_deref()?, quota.span)))
+        {
+            let lacking = served.get(name).filter(|served| {
+                !served.models.contains(model)
+                    && !served.open.iter().any(|rule| rule.accepts(model))
+            });
+            let entry = unserved.entry((span, model)).or_insert(lacking);
+            *entry = entry.and(lacking);
+        }
+    }
+    for ((span, model), served) in unserved
+        .into_iter()
+        .filter_map(|(quota, served)| Some((quota, served?)))
+    {
+        let help = format!(
+            "it must equal the route's `modelNameOverride`, or the requested model where there is none; the routes serve {}",
+            listed(&served.models)
+        );
+        report.warn(
+            span,
+            format!(
+                "this quota can never apply: no route sends the model {} to its backend",
+                quoted(model)
+            ),
+            or_did_you_mean(model, &served.models, help),
+        );
+    }
+}

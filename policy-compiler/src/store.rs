@@ -1,0 +1,52 @@
+//! What the chosen store cannot do for a plan, or can only approximate.
+
+use std::collections::{BTreeMap, HashSet};
+
+use tokenweir_ledger::remote::{Needs, shortfalls};
+use tokenweir_plan::Plan;
+
+use crate::builder::Provenance;
+use crate::diagnostic::Report;
+
+pub(crate) fn check(plan: &Plan, provenance: &[Provenance], report: &Report<'_>) {
+    let Some((protocol, _)) = plan.settings.store.remote() else {
+        return;
+    };
+    let bindings = plan.layers.iter().flat_map(|layer| &layer.bindings);
+    let alternatives: HashSet<_> = bindings
+        .filter(|binding| binding.backends.len() > 1)
+        .flat_map(|binding| &binding.backends)
+        .flat_map(|backend| &backend.limits)
+        .collect();
+    // The same approximation for a hundred limits is one thing to know.
+    let mut warnings = BTreeMap::new();
+    for (position, (limit, provenance)) in plan.limits.iter().zip(provenance).enumerate() {
+        let needs = Needs {
+            window: limit.window,
+            ceiling: limit.ceiling,
+            ceiling_varies: limit.ceiling_from.is_some(),
+            pooled: limit.pool.is_some() || alternatives.contains(&position),
+            shadow: limit.shadow,
+            request_cost: limit.request_cost.is_some(),
+            hold: limit.hold.is_some(),
+        };
+        for shortfall in shortfalls(protocol, &needs) {
+            if shortfall.is_error {
+                report.error(provenance.span, shortfall.message, shortfall.help);
+            } else {
+                warnings
+                    .entry((shortfall.message, shortfall.help))
+                    .or_insert((provenance.span, HashSet::new()))
+                    .1
+                    .insert(&limit.id);
+            }
+        }
+    }
+    for ((message, help), (span, ids)) in warnings {
+        let others = match ids.len() - 1 {
+            0 => String::new(),
+            others => format!(" (here and in {others} more)"),
+        };
+        report.warn(span, message + &others, help);
+    }
+}
