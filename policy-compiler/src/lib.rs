@@ -9,6 +9,7 @@ mod builder;
 pub mod cli;
 mod compiled;
 mod diagnostic;
+pub mod emit;
 mod explain;
 mod input;
 mod options;

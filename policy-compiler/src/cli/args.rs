@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use super::flags::Flags;
-use crate::explain;
+use crate::{emit, explain};
 
 /// Compiles rate limit policies into Tokenweir's plugin config.
 #[derive(Parser)]
@@ -27,6 +27,12 @@ pub(super) enum Command {
     Compile(Common),
     /// Show which limits apply to a request, why the others do not, and what it would cost
     Explain(With<explain::Args>),
+    /// Write a whole config for a standalone Envoy
+    Envoy(Box<With<emit::envoy::Args>>),
+    /// Write the resources that make Envoy Gateway run the module
+    EnvoyGateway(With<emit::envoy_gateway::Args>),
+    /// Write the config that envoyproxy/ratelimit or Limitador needs
+    StoreConfig(With<emit::store_config::Args>),
     /// Print the JSON Schema of the plugin config
     Schema,
     /// Print a shell's completion script

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use crate::diagnostic::{Diagnostic, Severity};
-use crate::explain;
+use crate::{emit, explain};
 use args::{Cli, Command, Format};
 use session::{Session, Streams};
 
@@ -79,6 +79,18 @@ fn dispatch(args: Vec<OsString>, mut streams: Streams<'_>) -> u8 {
                 ))
             })
         }
+        Command::Envoy(with) => {
+            Session::start(&with.common, outside_a_cluster(&with.common), streams)
+                .produce(|done| emitted(emit::envoy::run(done.compiled, &with.own)))
+        }
+        Command::EnvoyGateway(with) => {
+            Session::start(&with.common, with.common.flags.options(), streams)
+                .produce(|done| emitted(emit::envoy_gateway::run(done.compiled, &with.own)))
+        }
+        Command::StoreConfig(with) => {
+            Session::start(&with.common, outside_a_cluster(&with.common), streams)
+                .produce(|done| emitted(emit::store_config::run(done.compiled, &with.own)))
+        }
         Command::Schema => streams.print(&format!(
             "{:#}\n",
             schemars::schema_for!(tokenweir_plan::Plan).as_value()
@@ -97,6 +109,18 @@ fn outside_a_cluster(common: &args::Common) -> crate::Options {
         not_in_cluster: true,
         ..common.flags.options()
     }
+}
+
+fn emitted(result: Result<emit::Emitted, emit::EmitError>) -> session::Product {
+    result
+        .map(|emitted| (emitted.text, emitted.warnings))
+        .map_err(|error| {
+            let help = error.help.unwrap_or_default();
+            Box::new(Diagnostic {
+                is_usage: error.is_usage,
+                ..Diagnostic::new(Severity::Error, None, error.message, help)
+            })
+        })
 }
 
 fn to_json(value: &impl serde::Serialize) -> Result<String, Box<Diagnostic>> {
