@@ -303,7 +303,7 @@ static_resources:
                                   "namespace": "default",
                                   "name": "models"
                                 },
-                                "rule": 2147483647
+                                "rule": 999999
                               },
                               "backends": [
                                 {
@@ -461,99 +461,7 @@ static_resources:
                                 "namespace": "default",
                                 "name": "models"
                               },
-                              "rule": 2147483647
-                            }
-                          ]
-                        },
-                        {
-                          "targets": [
-                            {
-                              "route_name": "models"
-                            },
-                            {
-                              "route_name": "default/models"
-                            }
-                          ],
-                          "rules": [
-                            {
-                              "when": [
-                                {
-                                  "text": [
-                                    "model",
-                                    {
-                                      "exact": "llama-3.3-70b"
-                                    }
-                                  ]
-                                }
-                              ],
-                              "route": {
-                                "namespace": "default",
-                                "name": "models"
-                              },
-                              "rule": 0
-                            },
-                            {
-                              "when": [
-                                {
-                                  "text": [
-                                    "model",
-                                    {
-                                      "exact": "qwen3-32b"
-                                    }
-                                  ]
-                                }
-                              ],
-                              "route": {
-                                "namespace": "default",
-                                "name": "models"
-                              },
-                              "rule": 1
-                            }
-                          ]
-                        },
-                        {
-                          "targets": [
-                            {
-                              "route": {
-                                "namespace": "default",
-                                "name": "models"
-                              }
-                            }
-                          ],
-                          "rules": [
-                            {
-                              "when": [
-                                {
-                                  "text": [
-                                    "model",
-                                    {
-                                      "exact": "llama-3.3-70b"
-                                    }
-                                  ]
-                                }
-                              ],
-                              "route": {
-                                "namespace": "default",
-                                "name": "models"
-                              },
-                              "rule": 0
-                            },
-                            {
-                              "when": [
-                                {
-                                  "text": [
-                                    "model",
-                                    {
-                                      "exact": "qwen3-32b"
-                                    }
-                                  ]
-                                }
-                              ],
-                              "route": {
-                                "namespace": "default",
-                                "name": "models"
-                              },
-                              "rule": 1
+                              "rule": 999999
                             }
                           ]
                         }

@@ -1,8 +1,8 @@
 //! What a request must be like to take a route, and how two such demands compare.
 
-use tokenweir_plan::{Condition, MODEL_HEADER, Source, Test};
+use tokenweir_plan::{Condition, Source, Test};
 
-use crate::compiled::{RouteMatch, TextMatch};
+use crate::RouteMatch;
 
 /// Tests that must all pass. Envoy's match and the plan's router are both written from these.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -11,41 +11,21 @@ pub struct Demand(pub Vec<(Source, Test)>);
 impl Demand {
     /// One match of a manifest, on one of its hostnames.
     pub fn of(matched: &RouteMatch, hostname: Option<&String>) -> Self {
-        let test = |matched: &TextMatch| match matched {
-            TextMatch::Exact(text) => Test::Exact(text.clone()),
-            TextMatch::PathPrefix(prefix) => Test::PathPrefix(prefix.trim_end_matches('/').into()),
-            TextMatch::Regex(pattern) => Test::Regex(pattern.clone()),
-        };
-        let header = |name: &String| {
-            if name == MODEL_HEADER {
-                Source::Model
-            } else {
-                Source::Header(name.clone())
+        let test = |condition| match condition {
+            Condition::Text(source, Test::PathPrefix(prefix)) => {
+                let prefix = prefix.trim_end_matches('/');
+                (!prefix.is_empty()).then(|| (source, Test::PathPrefix(prefix.into())))
             }
+            Condition::Text(source, test) => Some((source, test)),
+            _ => unreachable!("a route's match tests only text"),
         };
-        let tests = (matched.path.iter().map(|path| (Source::Path, test(path))))
-            .chain(hostname.map(|hostname| (Source::Host, Test::Hostname(hostname.clone()))))
-            .chain(
-                matched
-                    .method
-                    .iter()
-                    .map(|method| (Source::Method, Test::Exact(method.clone()))),
-            )
-            .chain(
-                matched
-                    .headers
-                    .iter()
-                    .map(|(name, value)| (header(name), test(value))),
-            )
-            .chain(
-                matched
-                    .query
-                    .iter()
-                    .map(|(name, value)| (Source::Query(name.clone()), test(value))),
-            );
+        let host = hostname.map(|hostname| (Source::Host, Test::Hostname(hostname.clone())));
         Self(
-            tests
-                .filter(|(_, test)| *test != Test::PathPrefix(String::new()))
+            matched
+                .conditions()
+                .into_iter()
+                .filter_map(test)
+                .chain(host)
                 .collect(),
         )
     }

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 
 use tokenweir_expr::Input;
 use tokenweir_plan::{
-    Binding, Condition, Cost, KeyPart, Limit, MODEL_HEADER, Plan, RouteId, Source, Target,
+    Backend, Binding, Condition, Cost, KeyPart, Layer, Limit, MODEL_HEADER, Plan, RouteId, Source,
+    Target,
 };
 
 use super::Args;
 use super::hosts::VirtualHost;
 use super::models::EnvoyRoute;
-use super::names::is_alias;
+use super::names::route_name;
 use super::table::{Entry, serves};
 use crate::Compiled;
 use crate::compiled::TextMatch;
@@ -36,48 +37,38 @@ pub fn unreached(
     let is_listener_chosen =
         args.listener.is_some() && hosts.iter().any(|host| host.listener.is_some());
     let mut warnings = Vec::new();
-    for layer in &plan.layers {
-        let first = |place: &Place<'_>| {
-            layer
-                .bindings
+    for Layer { bindings } in &plan.layers {
+        let first = |place| {
+            bindings
                 .iter()
                 .position(|binding| covers(&binding.target, place))
         };
         let reached: BTreeSet<_> = places.iter().filter_map(first).collect();
-        let mut seen: Vec<&Binding> = reached
+        let mut accounted: BTreeSet<_> = reached
             .iter()
-            .map(|position| &layer.bindings[*position])
+            .flat_map(|position| limits(&bindings[*position]))
             .collect();
-        let mut accounted: BTreeSet<_> = seen.iter().flat_map(|binding| limits(binding)).collect();
-        for (_, binding) in layer
-            .bindings
-            .iter()
-            .enumerate()
-            .filter(|(position, _)| !reached.contains(position))
-        {
-            // Where a narrower binding takes all of its traffic, only limits that are lost count.
-            let is_overridden = places.iter().any(|place| covers(&binding.target, place));
-            let lost = limits(binding).filter(|limit| !is_overridden || !accounted.contains(limit));
-            let policies: BTreeSet<_> = lost
-                .map(|limit| plan.limits[limit].policy.as_str())
-                .collect();
-            // A backend is bound by its clusters as well as by its routes, and either is enough.
-            let is_routed = binding.target.cluster.is_some()
-                && limits(binding).any(|limit| accounted.contains(&limit));
-            let is_elsewhere =
-                is_routed || (is_listener_chosen && binding.target.listener.is_some());
-            if !policies.is_empty()
-                && !is_elsewhere
-                && !seen.iter().any(|other| is_alias(binding, other))
+        for (position, binding) in bindings.iter().enumerate() {
+            let target = &binding.target;
+            // A backend is bound by its routes and by each name of its cluster: one is enough.
+            let is_alias =
+                target.cluster.is_some() && limits(binding).any(|limit| accounted.contains(&limit));
+            if reached.contains(&position)
+                || is_alias
+                || (is_listener_chosen && target.listener.is_some())
             {
-                let policies = Vec::from_iter(policies).join(", ");
-                warnings.push(format!(
-                    "{policies} is NOT ENFORCED on {}",
-                    cause(&binding.target, is_overridden, table, hosts)
-                ));
-                seen.push(binding);
-                accounted.extend(limits(binding).filter(|_| !binding.backends.is_empty()));
+                continue;
             }
+            // Where narrower bindings take all of its traffic, only limits that are lost count.
+            let is_overridden = places.iter().any(|place| covers(target, place));
+            let lost = limits(binding).filter(|limit| !is_overridden || !accounted.contains(limit));
+            let policies: BTreeSet<_> = lost.map(|limit| &*plan.limits[limit].policy).collect();
+            if !policies.is_empty() {
+                let policies = Vec::from_iter(policies).join(", ");
+                let cause = cause(binding, is_overridden, table, hosts);
+                warnings.push(format!("{policies} is NOT ENFORCED on {cause}"));
+            }
+            accounted.extend(binding.backends.iter().flat_map(|backend| &backend.limits));
         }
     }
     warnings.dedup();
@@ -241,36 +232,45 @@ fn covers(target: &Target, place: &Place<'_>) -> bool {
 }
 
 /// The target, why nothing reaches it, and the fix.
-fn cause(target: &Target, is_overridden: bool, table: &[Entry], hosts: &[VirtualHost]) -> String {
-    let route = target
-        .route
-        .as_ref()
-        .map(|route| format!("{}/{}", route.namespace, route.name))
-        .or(target.route_name.clone());
-    let has_manifest = table.iter().any(|entry| {
-        entry
-            .rule
-            .as_ref()
-            .is_some_and(|(route, _)| Some(route) == target.route.as_ref())
-    });
-    let is_unserved = |name: &String| {
-        !hosts
+fn cause(binding: &Binding, is_overridden: bool, table: &[Entry], hosts: &[VirtualHost]) -> String {
+    let target = &binding.target;
+    let is_unserved = |name: &&String| {
+        hosts
             .iter()
-            .any(|host| host.listener.as_ref() == Some(name))
+            .all(|host| host.listener.as_ref() != Some(name))
     };
-    match (route, &target.cluster, target.listener.as_ref().map(|listener| &listener.name)) {
-        (_, _, Some(name)) if is_unserved(name) => {
-            format!("the listener {name:?}: this Envoy stands for another; run one for each listener, with --listener NAME")
-        }
-        _ if is_overridden => "any route of this config: a more specific policy replaces it on each; give it a route of its own, or merge them".into(),
-        (_, Some(name), _) => {
-            format!("the backend {name:?}: no route leads to it; pass --mount {name}=/PREFIX and --backend {name}=URL, or list it in an AIGatewayRoute")
-        }
-        (Some(name), ..) if has_manifest => {
-            let rule = target.rule.map(|rule| format!("rule {rule} of ")).unwrap_or_default();
-            format!("{rule}the route {name:?}: other routes take all of its requests; make its matches distinct")
-        }
-        (Some(name), ..) => format!("the route {name:?}: no request takes it; pass --route {name}=/PREFIX, or add its manifest to the input"),
-        (None, None, _) => "any request: this config has no route; add one that has a backend".into(),
+    let mut manifests = table.iter().filter_map(|entry| entry.rule.as_ref());
+    let has_manifest = manifests.any(|(route, _)| Some(route) == target.route.as_ref());
+    if let Some(name) = target
+        .listener
+        .as_ref()
+        .map(|own| &own.name)
+        .filter(is_unserved)
+    {
+        format!(
+            "the listener {name:?}: this Envoy stands for another; run one for each listener, with --listener NAME"
+        )
+    } else if is_overridden {
+        "any request: on every route of this config a more specific policy replaces it; narrow that policy's route, with its manifest or --route NAME=/PREFIX".into()
+    } else if let Some(Backend { name, .. }) = target.cluster.as_ref().and(binding.backends.first())
+    {
+        format!(
+            "the backend {name:?}: no route leads to it; pass --mount {name}=/PREFIX and --backend {name}=URL, or list it in an AIGatewayRoute"
+        )
+    } else if let Some(route) = target.route.as_ref().filter(|_| has_manifest) {
+        let rule = target
+            .rule
+            .map(|rule| format!("rule {rule} of "))
+            .unwrap_or_default();
+        format!(
+            "{rule}the route \"{}/{}\": other routes take all of its requests; make its matches distinct",
+            route.namespace, route.name
+        )
+    } else if let Some(name) = route_name(target) {
+        format!(
+            "the route {name:?}: no request takes it; pass --route {name}=/PREFIX, or add a manifest that gives it a backend"
+        )
+    } else {
+        "any request: this config has no route; add one that has a backend".into()
     }
 }

@@ -11,12 +11,10 @@ use super::models::EnvoyRoute;
 use super::table::{Destination, Entry, serves};
 use crate::Compiled;
 use crate::emit::limits;
+use crate::topology::NO_RULE;
 
-/// The rule of a request that meets none of its route's rules.
-const NO_RULE: u32 = u32::MAX >> 1;
-
-/// Puts the routers for `routes` in front of the plan's own.
-pub fn add_routers(plan: &mut Plan, table: &[Entry], routes: &[EnvoyRoute]) {
+/// Gives the plan the routers for `routes`. Its own are for other gateways' names and tables.
+pub fn set_routers(plan: &mut Plan, table: &[Entry], routes: &[EnvoyRoute]) {
     let mut routers: Vec<Router> = Vec::new();
     for route in routes.iter().filter(|route| !route.leads_to.is_empty()) {
         let targets = vec![Target {
@@ -53,7 +51,7 @@ pub fn add_routers(plan: &mut Plan, table: &[Entry], routes: &[EnvoyRoute]) {
         }
         routers.push(Router { targets, rules });
     }
-    plan.routers.splice(0..0, routers);
+    plan.routers = routers;
 }
 
 /// Binds each rule that a router leads to by its own clusters. The filter would otherwise go by

@@ -42,7 +42,7 @@ pub fn run(compiled: &Compiled, args: &Args) -> Result<Emitted, EmitError> {
     mirror::bind_routed_rules(&mut plan, &table, &routes);
     warnings.extend(gaps::unreached(&plan, &table, &routes, &hosts, args));
     warnings.extend(gaps::unmet(compiled, args));
-    mirror::add_routers(&mut plan, &table, &routes);
+    mirror::set_routers(&mut plan, &table, &routes);
 
     let written = routes::write(&routes, args, gaps::paths_matter(&plan, &table))?;
     let hosts = hosts.iter().map(

@@ -1,9 +1,9 @@
 //! The routes and backends that the plan binds and no manifest describes.
 
-use tokenweir_plan::Binding;
+use tokenweir_plan::{Route, RouterRule, Target};
 
-use crate::Compiled;
-use crate::compiled::BackendInfo;
+use crate::topology::NO_RULE;
+use crate::{BackendInfo, Compiled, ObjectName};
 
 /// Something that the plan binds, by every name that Envoy may give it. The first is used.
 #[derive(Clone, Debug, PartialEq)]
@@ -49,77 +49,82 @@ pub fn routed_backends(compiled: &Compiled) -> impl Iterator<Item = &BackendInfo
         .flat_map(|rule| &rule.backends)
 }
 
-/// Whether two bindings of a layer are one target under two of Envoy's names.
-pub fn is_alias(a: &Binding, b: &Binding) -> bool {
-    let is_envoy_name =
-        |binding: &Binding| binding.target.cluster.is_some() || binding.target.route_name.is_some();
-    let has_same_backends = a
-        .backends
-        .iter()
-        .map(|backend| &backend.limits)
-        .eq(b.backends.iter().map(|backend| &backend.limits));
-    (is_envoy_name(a) || is_envoy_name(b)) && a.limits == b.limits && has_same_backends
+/// Envoy's name for the route or rule that a target names.
+pub fn route_name(target: &Target) -> Option<String> {
+    let Route { namespace, name } = target.route.as_ref()?;
+    Some(match target.rule {
+        Some(rule) => format!("httproute/{namespace}/{name}/rule/{rule}"),
+        None => format!("{namespace}/{name}"),
+    })
 }
 
 impl Loose {
-    /// Reads them off the plan's bindings.
+    /// Reads them off the plan's bindings. Whole routes come before single rules.
     pub fn find(compiled: &Compiled) -> Self {
-        let mut loose = Self::default();
-        for layer in &compiled.plan.layers {
-            for binding in layer
-                .bindings
+        let bindings = || {
+            compiled
+                .plan
+                .layers
                 .iter()
-                .filter(|binding| !binding.limits.is_empty() || !binding.backends.is_empty())
-            {
-                let aliases = || {
-                    layer
-                        .bindings
-                        .iter()
-                        .filter(|other| is_alias(binding, other))
-                        .map(|other| &other.target)
-                };
-                let has_manifest = |route: &tokenweir_plan::Route| {
-                    compiled
-                        .routes
-                        .iter()
-                        .any(|known| known.namespace == route.namespace && known.name == route.name)
-                };
-                let target = &binding.target;
-                if target.cluster.is_some() {
-                    let mut names = Names(
-                        aliases()
-                            .filter_map(|target| target.cluster.clone())
-                            .collect(),
-                    );
-                    // A bare name may be that of a backend in another namespace too.
-                    names.0.sort_by_key(|name| !name.contains('/'));
-                    let is_routed = |backend: &BackendInfo| {
-                        names.has(Names::of(&backend.namespace, &backend.name).first())
-                    };
-                    if !routed_backends(compiled).any(is_routed)
-                        && !aliases().any(|target| target.route.is_some())
-                    {
-                        add(&mut loose.backends, names);
-                    }
-                } else if let Some(route) =
-                    target.route.as_ref().filter(|route| !has_manifest(route))
-                {
-                    add(&mut loose.routes, Names::of(&route.namespace, &route.name));
-                } else if let Some(name) = target
-                    .route_name
-                    .as_ref()
-                    .filter(|_| !aliases().any(|target| target.route.is_some()))
-                {
-                    add(&mut loose.routes, Names::only(name));
-                }
+                .flat_map(|layer| &layer.bindings)
+        };
+        let mut targets: Vec<_> = bindings().map(|binding| &binding.target).collect();
+        targets.sort_by_key(|target| target.rule.is_some());
+        let mut routes: Vec<Names> = Vec::new();
+        for names in targets
+            .into_iter()
+            .filter_map(|target| absent_route(target, compiled))
+        {
+            if !routes.contains(&names) {
+                routes.push(names);
             }
         }
-        loose
+        let backend = |backend: &ObjectName| {
+            let mut names = Names::of(&backend.namespace, &backend.name);
+            let own = bindings()
+                .filter(|binding| binding.backends.iter().any(|own| own.name == names.first()));
+            let clusters: Vec<_> = own
+                .filter_map(|binding| binding.target.cluster.clone())
+                .collect();
+            // A bare name may stand for a backend of another namespace.
+            names.0.retain(|name| clusters.contains(name));
+            names.0.extend(clusters);
+            (!names.0.is_empty()).then_some(names)
+        };
+        Self {
+            routes,
+            backends: compiled
+                .unrouted_backends
+                .iter()
+                .filter_map(backend)
+                .collect(),
+        }
     }
 }
 
-fn add(list: &mut Vec<Names>, names: Names) {
-    if !list.iter().any(|known| known.first() == names.first()) {
-        list.push(names);
-    }
+/// The names of a target whose route is not in the input, with those that `--bind` gave it.
+fn absent_route(target: &Target, compiled: &Compiled) -> Option<Names> {
+    let route = target.route.as_ref()?;
+    compiled
+        .absent_routes
+        .iter()
+        .find(|absent| absent.namespace == route.namespace && absent.name == route.name)?;
+    let is_own =
+        |rule: &RouterRule| rule.route == *route && rule.rule == target.rule.unwrap_or(NO_RULE);
+    let routers = compiled
+        .plan
+        .routers
+        .iter()
+        .filter(|router| router.rules.iter().all(is_own));
+    let bound = routers
+        .flat_map(|router| &router.targets)
+        .filter_map(|target| target.route_name.clone());
+    let bare = target.rule.is_none().then(|| route.name.clone());
+    Some(Names(
+        route_name(target)
+            .into_iter()
+            .chain(bare)
+            .chain(bound)
+            .collect(),
+    ))
 }

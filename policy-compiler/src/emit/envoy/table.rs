@@ -81,11 +81,14 @@ pub fn build(compiled: &Compiled, args: &Args) -> Result<Vec<Entry>, EmitError> 
     builder.check_urls()?;
     let mut entries = builder.prefixed()?;
     // Otherwise leaving a prefix out would reach the same server without its limits.
-    let upstream_is_claimed = entries
-        .iter()
-        .flat_map(|entry| &entry.destinations)
-        .any(|to| to.url == args.upstream);
-    entries.extend(builder.from_manifests());
+    let upstream_is_claimed = entries.iter().any(|entry| {
+        let is_own = |to: &Destination| to.cluster != UPSTREAM || !entry.mount.is_empty();
+        entry
+            .destinations
+            .iter()
+            .any(|to| to.url == args.upstream && is_own(to))
+    });
+    entries.extend(builder.described());
 
     let is_left = builder.default_route.is_some()
         || (builder.default_backend.is_some() && compiled.routes.is_empty());
@@ -115,7 +118,7 @@ impl Entry {
 }
 
 impl Builder<'_> {
-    fn from_manifests(&self) -> Vec<Entry> {
+    fn described(&self) -> Vec<Entry> {
         let mut entries = Vec::new();
         for ranked in by_precedence(&self.compiled.routes) {
             let route = ranked.route;
