@@ -39,7 +39,7 @@ pub fn binding(
     let slack = |check: &usize| {
         standings
             .get(*check)
-            .map(|standing| (remaining(standing), std::cmp::Reverse(standing.retry)))
+            .map(|standing| (standing.room(), std::cmp::Reverse(standing.retry)))
     };
     match rule {
         Rule::Room(check) => Some(*check).filter(|check| counts(*check)),
@@ -59,7 +59,7 @@ impl HeaderSet {
     pub fn write(&self, standing: &Standing, set: &mut dyn FnMut(&'static str, Option<String>)) {
         let [limit, left, reset] = self.names;
         set(limit, Some(digits(standing.ceiling)));
-        set(left, standing.known.then(|| digits(remaining(standing))));
+        set(left, standing.known.then(|| digits(standing.room())));
         set(
             reset,
             standing
@@ -67,13 +67,6 @@ impl HeaderSet {
                 .then(|| (self.write_reset)(standing.reset.div_ceil(1000))),
         );
     }
-}
-
-fn remaining(standing: &Standing) -> u64 {
-    standing
-        .ceiling
-        .saturating_sub(standing.used)
-        .saturating_sub(standing.held)
 }
 
 fn digits(number: u64) -> String {

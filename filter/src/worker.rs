@@ -15,6 +15,9 @@ use crate::{Exchange, Host};
 /// How long a replaced plan goes on sending its charges before it leaves them to the next.
 const RETIREMENT_MS: u64 = 10_000;
 
+/// Exchanges to wake, by time and stream.
+type Alarms = BTreeMap<(u64, u32), Weak<RefCell<Exchange>>>;
+
 /// One plan on one thread.
 ///
 /// Call [`tick`](Self::tick) every [`tick_period_ms`](Self::tick_period_ms), and pass the replies
@@ -28,8 +31,7 @@ pub struct Worker {
     pub(crate) forcing: Rc<Options>,
     pub(crate) reading: Rc<Options>,
     next_request: Cell<u128>,
-    /// Exchanges to wake, by time and stream.
-    alarms: RefCell<BTreeMap<(u64, u32), Weak<RefCell<Exchange>>>>,
+    alarms: RefCell<Alarms>,
     retire_by: Cell<Option<u64>>,
 }
 

@@ -1,6 +1,6 @@
 //! What a store is asked at admission: each counter's ceiling, request cost and hold.
 
-use tokenweir_ledger::{Admit, Check, RequestId, Rule};
+use tokenweir_ledger::{Admit, Check, RequestId};
 use tokenweir_meter::{Reading, Source, Usage};
 
 use crate::{Applied, Failure, Matcher, Request, Role, Selection};
@@ -20,15 +20,6 @@ pub struct Admission {
     pub admit: Admit,
     /// Hold expressions that could not be evaluated.
     pub failures: Vec<Failure>,
-}
-
-/// Whether `rule` admits, given which checks have room.
-pub fn is_satisfied(rule: &Rule, has_room: &dyn Fn(usize) -> bool) -> bool {
-    match rule {
-        Rule::Room(check) => has_room(*check),
-        Rule::All(rules) => rules.iter().all(|rule| is_satisfied(rule, has_room)),
-        Rule::Any(rules) => rules.iter().any(|rule| is_satisfied(rule, has_room)),
-    }
 }
 
 impl Matcher {

@@ -25,7 +25,7 @@ mod route;
 mod select;
 mod tenant;
 
-pub use admit::{Admission, Sizing, is_satisfied};
+pub use admit::{Admission, Sizing};
 pub use conditions::Outcome;
 pub use format::*;
 pub use index::Needs;

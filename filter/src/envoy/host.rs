@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use prost::Message;
 use proxy_wasm::hostcalls;
-use proxy_wasm::types::{BufferType, MapType, MetricType, Status};
+use proxy_wasm::types::{BufferType, MapType, MetricType};
 use tokenweir_ledger::StoreError;
 use tokenweir_ledger::local::SharedData;
 use tokenweir_ledger::remote::Call;
@@ -143,10 +143,8 @@ impl Host for Envoy {
             Some(&call.message),
             timeout,
         )
-        .map_err(|status| match status {
-            Status::ParseFailure => StoreError::NoCluster,
-            _ => StoreError::Unavailable,
-        })
+        // No such cluster, no healthy host in it, or an open circuit breaker: nothing was sent.
+.map_err(|_| StoreError::NoCluster)
     }
 
     fn define_metric(&self, kind: Metric, name: &str) -> u32 {

@@ -4,8 +4,7 @@ use tokenweir_expr::Value;
 use tokenweir_ledger::{Admit, Standing, StoreError};
 use tokenweir_meter::{Api, RequestMeter};
 use tokenweir_plan::{
-    Admission, MODEL_HEADER, OnFailure, Request, Role, Selection, Sizing, is_satisfied,
-};
+    Admission, MODEL_HEADER, OnFailure, Request, Role, Selection, Sizing};
 
 use super::{Account, Exchange, Head, Phase};
 use crate::origin::Asking;
@@ -98,7 +97,7 @@ impl Exchange {
             charged: vec![0; selection.applied.len()],
             selection,
             admit,
-            asked_at: host.now(),
+            answered_at: 0,
             answer: None,
             holding: false,
             serving: None,
@@ -108,9 +107,7 @@ impl Exchange {
     }
 
     fn ask(&mut self, host: &impl Host, predicate_failed: bool) {
-        let Some(Account {
-            admit, asked_at, ..
-        }) = self.account.as_deref()
+        let Some(Account { admit, .. }) = self.account.as_deref()
         else {
             return;
         };
@@ -123,7 +120,7 @@ impl Exchange {
                 refusal::unchecked(self.api(), "a limit's predicate could not be evaluated"),
             );
         } else if !admit.checks.is_empty() {
-            match self.worker.store.admit(host, admit, *asked_at) {
+            match self.worker.store.admit(host, admit, host.now()) {
                 Asked::Answered(Ok(answer)) => self.on_answer(host, answer),
                 Asked::Answered(Err(error)) => self.on_failure(host, error),
                 Asked::Pending(call) => self.phase = Phase::Asking(call),
@@ -165,6 +162,7 @@ impl Exchange {
         }
         let admitted = answer.admitted;
         account.answer = Some(answer);
+ account.answered_at = host.now();
         if !admitted {
             let (verdict, reply) = self.word_refusal(host);
             return self.refuse(host, verdict, reply);
@@ -177,7 +175,7 @@ impl Exchange {
             .count();
         account.holding = holds > 0;
         self.worker.stats.holds_placed.add(host, holds as u64);
-        self.renew_at = account.next_renewal(account.asked_at);
+        self.renew_at = account.next_renewal(account.answered_at);
         self.update_alarm();
     }
 
@@ -194,9 +192,7 @@ impl Exchange {
                 })
                 .collect();
             let only_holds = standings.iter().any(|standing| standing.held > 0)
-                && is_satisfied(rule, &|check| {
-                    unheld.get(check).is_some_and(Standing::has_room)
-                });
+                && rule.admits(&unheld);
             let check =
                 standing::binding(rule, if only_holds { standings } else { &unheld }, &|_| {
                     true
@@ -236,7 +232,7 @@ impl Exchange {
             return;
         };
         // Shadow limits alone never refuse, not even by failing.
-        let passes = !self.denies() || is_satisfied(&admit.rule, &|_| false);
+        let passes = !self.denies() || admit.rule.is_met(&|_| false);
         let Worker { store, stats, .. } = &*self.worker;
         stats.store_failure(
             host,
@@ -333,7 +329,7 @@ fn refusal_by_zero(admit: &Admit) -> Option<tokenweir_ledger::Verdict> {
         retry: 0,
         known: ceiling == 0,
     };
-    let may_pass = is_satisfied(&admit.rule, &|check| {
+    let may_pass = admit.rule.is_met(&|check| {
         admit
             .checks
             .get(check)

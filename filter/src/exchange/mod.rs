@@ -75,9 +75,9 @@ struct Head {
 struct Account {
     selection: Selection,
     admit: Admit,
-    asked_at: u64,
-    /// What the store said, if it answered.
-    answer: Option<tokenweir_ledger::Verdict>,
+    /// What the store said, if it answered, and when.
+ answer: Option<tokenweir_ledger::Verdict>,
+ answered_at: u64,
     /// The store has holds of this request.
     holding: bool,
     /// Known from the response's headers on.

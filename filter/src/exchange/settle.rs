@@ -40,7 +40,7 @@ impl Exchange {
             .any(|limit| matches!(limit.response_cost, Some(Cost::Metadata(_))));
         let Worker { store, stats, .. } = &*std::rc::Rc::clone(&self.worker);
         if let Some(settlement) = self.take_settlement(host, reading, reprice) {
-            store.settle_later(host, stats, settlement, host.now());
+            store.settle_later(host, stats, settlement, self.was_admitted(), host.now());
         }
         if let Some(remote) = store.remote().filter(|_| !self.settling.is_empty()) {
             remote.abandon(&mut self.settling, host.now());
@@ -68,7 +68,7 @@ impl Exchange {
                 self.open_at = Some(until).filter(|until| *until > now);
                 self.update_alarm();
             }
-            _ => store.settle_later(host, stats, settlement, now),
+            _ => store.settle_later(host, stats, settlement, self.was_admitted(), now),
         }
     }
 
@@ -134,16 +134,20 @@ impl Exchange {
             (
                 Some(remote),
                 Some(Account {
-                    admit,
-                    asked_at,
+                    admit, answered_at,
                     answer: Some(answer),
                     ..
                 }),
             ) => remote
                 .client()
-                .urgency(admit, answer, *asked_at, settlement, now),
+                .urgency(admit, answer, *answered_at, settlement, now),
             _ => Urgency::Lazy,
         }
+    }
+
+    /// Whether the store said yes, which is not so for a request that failed open.
+    fn was_admitted(&self) -> bool {
+        self.account.as_ref().and_then(|account| account.answer.as_ref()).is_some_and(|answer| answer.admitted)
     }
 
     /// What the request has used so far.
@@ -211,7 +215,7 @@ impl Exchange {
             .count();
         self.worker.stats.holds_released.add(host, released as u64);
         (account.holding, account.settled) = (false, Some(reading));
-        Some(settlement).filter(|settlement| !settlement.charges.is_empty())
+        Some(settlement)
     }
 
     /// Writes the stats and the usage record.
@@ -228,11 +232,7 @@ impl Exchange {
         if served {
             stats.source(host, reading.source);
         }
-        let paid_to_enter = served
-            || account
-                .answer
-                .as_ref()
-                .is_some_and(|answer| answer.admitted);
+        let paid_to_enter = served || self.was_admitted();
         let mut costs = Vec::with_capacity(account.charged.len());
         for (check, (applied, charged)) in account
             .selection

@@ -1,0 +1,9 @@
+//! Whole exchanges in virtual time, against a model of how Envoy treats a Wasm filter.
+
+#![cfg(not(target_arch = "wasm32"))]
+
+mod admitting;
+mod envoy;
+mod holding;
+mod rig;
+mod settling;
