@@ -144,7 +144,7 @@ impl Host for Envoy {
             timeout,
         )
         // No such cluster, no healthy host in it, or an open circuit breaker: nothing was sent.
-.map_err(|_| StoreError::NoCluster)
+        .map_err(|_| StoreError::NoCluster)
     }
 
     fn define_metric(&self, kind: Metric, name: &str) -> u32 {

@@ -3,8 +3,7 @@
 use tokenweir_expr::Value;
 use tokenweir_ledger::{Admit, Standing, StoreError};
 use tokenweir_meter::{Api, RequestMeter};
-use tokenweir_plan::{
-    Admission, MODEL_HEADER, OnFailure, Request, Role, Selection, Sizing};
+use tokenweir_plan::{Admission, MODEL_HEADER, OnFailure, Request, Role, Selection, Sizing};
 
 use super::{Account, Exchange, Head, Phase};
 use crate::origin::Asking;
@@ -107,8 +106,7 @@ impl Exchange {
     }
 
     fn ask(&mut self, host: &impl Host, predicate_failed: bool) {
-        let Some(Account { admit, .. }) = self.account.as_deref()
-        else {
+        let Some(Account { admit, .. }) = self.account.as_deref() else {
             return;
         };
         if let Some(refusal) = refusal_by_zero(admit) {
@@ -162,7 +160,7 @@ impl Exchange {
         }
         let admitted = answer.admitted;
         account.answer = Some(answer);
- account.answered_at = host.now();
+        account.answered_at = host.now();
         if !admitted {
             let (verdict, reply) = self.word_refusal(host);
             return self.refuse(host, verdict, reply);
@@ -191,8 +189,8 @@ impl Exchange {
                     ..*standing
                 })
                 .collect();
-            let only_holds = standings.iter().any(|standing| standing.held > 0)
-                && rule.admits(&unheld);
+            let only_holds =
+                standings.iter().any(|standing| standing.held > 0) && rule.admits(&unheld);
             let check =
                 standing::binding(rule, if only_holds { standings } else { &unheld }, &|_| {
                     true

@@ -76,8 +76,8 @@ struct Account {
     selection: Selection,
     admit: Admit,
     /// What the store said, if it answered, and when.
- answer: Option<tokenweir_ledger::Verdict>,
- answered_at: u64,
+    answer: Option<tokenweir_ledger::Verdict>,
+    answered_at: u64,
     /// The store has holds of this request.
     holding: bool,
     /// Known from the response's headers on.

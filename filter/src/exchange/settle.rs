@@ -134,7 +134,8 @@ impl Exchange {
             (
                 Some(remote),
                 Some(Account {
-                    admit, answered_at,
+                    admit,
+                    answered_at,
                     answer: Some(answer),
                     ..
                 }),
@@ -147,7 +148,10 @@ impl Exchange {
 
     /// Whether the store said yes, which is not so for a request that failed open.
     fn was_admitted(&self) -> bool {
-        self.account.as_ref().and_then(|account| account.answer.as_ref()).is_some_and(|answer| answer.admitted)
+        self.account
+            .as_ref()
+            .and_then(|account| account.answer.as_ref())
+            .is_some_and(|answer| answer.admitted)
     }
 
     /// What the request has used so far.

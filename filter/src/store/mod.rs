@@ -90,21 +90,35 @@ impl Store {
                     stats,
                     Settlement {
                         id: admit.id,
-                        charges: charges.collect() }, false, now,
+                        charges: charges.collect(),
+                    },
+                    false,
+                    now,
                 );
             }
         }
     }
 
     /// Settles without anything waiting for it: at once in the local table, else in the next batch.
-    pub fn settle_later(&self, host: &impl Host, stats: &Stats, settlement: Settlement, was_admitted: bool, now: u64) {
+    pub fn settle_later(
+        &self,
+        host: &impl Host,
+        stats: &Stats,
+        settlement: Settlement,
+        was_admitted: bool,
+        now: u64,
+    ) {
         match self {
             _ if settlement.charges.is_empty() => {}
             Self::Remote(remote) => remote.client().settle_later(settlement, now),
             Self::Local(table) => {
                 // Only admission may take the table past its capacity, or memory would be unbounded.
-let settled = if was_admitted { table.settle(host, &settlement, now) } else { table.settle_unadmitted(host, &settlement, now) };
-if let Err(error) = settled {
+                let settled = if was_admitted {
+                    table.settle(host, &settlement, now)
+                } else {
+                    table.settle_unadmitted(host, &settlement, now)
+                };
+                if let Err(error) = settled {
                     stats.store_failure(host, error, "a charge was dropped");
                     stats.charges_dropped.add(host, 1);
                 }

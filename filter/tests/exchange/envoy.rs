@@ -55,7 +55,9 @@ impl Pipe {
 
     /// Whether the receiver can tell that it has all of the message.
     pub fn is_whole(&self) -> bool {
-        self.got_headers && (self.got_end || self.header("content-length") == Some(self.got_body.len().to_string()))
+        self.got_headers
+            && (self.got_end
+                || self.header("content-length") == Some(self.got_body.len().to_string()))
     }
 
     pub fn is_stopped_at_headers(&self) -> bool {
@@ -115,7 +117,9 @@ impl Envoy {
 
     pub fn stat(&self, name: &str) -> i64 {
         let metrics = self.metrics.borrow();
-        let found = metrics.iter().find(|(known, ..)| known.strip_prefix("tokenweir.") == Some(name));
+        let found = metrics
+            .iter()
+            .find(|(known, ..)| known.strip_prefix("tokenweir.") == Some(name));
         found.unwrap_or_else(|| panic!("no stat {name}")).2
     }
 
@@ -125,7 +129,10 @@ impl Envoy {
 
     fn edit(&self, side: Side, edit: impl FnOnce(&mut Vec<u8>)) {
         let mut pipe = self.pipe(side).borrow_mut();
-        assert!(pipe.showing, "the SDK panics if a body is touched outside its callback");
+        assert!(
+            pipe.showing,
+            "the SDK panics if a body is touched outside its callback"
+        );
         edit(&mut pipe.buffer);
     }
 }
@@ -139,7 +146,9 @@ impl SharedData for Shared {
         let current = self.get(key).map(|(_, current)| current);
         let matches = current.is_none_or(|current| cas == 0 || cas == current);
         if matches {
-            self.0.borrow_mut().insert(key.into(), (value.into(), current.unwrap_or(0) + 1));
+            self.0
+                .borrow_mut()
+                .insert(key.into(), (value.into(), current.unwrap_or(0) + 1));
         }
         matches
     }
@@ -174,20 +183,29 @@ impl Host for Envoy {
 
     fn set_header(&self, side: Side, name: &str, value: Option<&str>) {
         let mut pipe = self.pipe(side).borrow_mut();
-        assert!(!pipe.got_headers, "{name} was set after the headers had left");
+        assert!(
+            !pipe.got_headers,
+            "{name} was set after the headers had left"
+        );
         pipe.headers.0.retain(|(known, _)| known != name);
-        pipe.headers.0.extend(value.map(|value| (name.into(), value.into())));
+        pipe.headers
+            .0
+            .extend(value.map(|value| (name.into(), value.into())));
     }
 
     fn read_body(&self, side: Side, start: usize, length: usize) -> Vec<u8> {
         self.largest_read.set(self.largest_read.get().max(length));
         let mut bytes = Vec::new();
-        self.edit(side, |buffer| bytes = buffer[start..start + length].to_vec());
+        self.edit(side, |buffer| {
+            bytes = buffer[start..start + length].to_vec()
+        });
         bytes
     }
 
     fn replace_body_start(&self, side: Side, length: usize, bytes: &[u8]) {
-        self.edit(side, |buffer| drop(buffer.splice(..length, bytes.iter().copied())));
+        self.edit(side, |buffer| {
+            drop(buffer.splice(..length, bytes.iter().copied()))
+        });
     }
 
     fn append_body(&self, side: Side, bytes: &[u8]) {
@@ -200,7 +218,11 @@ impl Host for Envoy {
 
     fn publish(&self, key: &str, value: &[u8]) {
         assert_eq!(key, "tokenweir.usage");
-        assert_eq!(self.record.replace(Some(serde_json::from_slice(value).unwrap())), None);
+        assert_eq!(
+            self.record
+                .replace(Some(serde_json::from_slice(value).unwrap())),
+            None
+        );
     }
 
     fn reply(&self, reply: &Reply) {
@@ -228,16 +250,22 @@ impl Host for Envoy {
 
     fn define_metric(&self, kind: Metric, name: &str) -> u32 {
         let mut metrics = self.metrics.borrow_mut();
-        let position = metrics.iter().position(|(known, ..)| known == name).unwrap_or_else(|| {
-            metrics.push((name.into(), kind, 0));
-            metrics.len() - 1
-        });
+        let position = metrics
+            .iter()
+            .position(|(known, ..)| known == name)
+            .unwrap_or_else(|| {
+                metrics.push((name.into(), kind, 0));
+                metrics.len() - 1
+            });
         position as u32
     }
 
     fn add_metric(&self, metric: u32, amount: i64) {
         let (name, kind, value) = &mut self.metrics.borrow_mut()[metric as usize];
-        assert!(amount > 0 || (amount < 0 && *kind == Metric::Gauge), "the SDK panics on adding {amount} to {name}");
+        assert!(
+            amount > 0 || (amount < 0 && *kind == Metric::Gauge),
+            "the SDK panics on adding {amount} to {name}"
+        );
         *value += amount;
     }
 }

@@ -18,7 +18,13 @@ enum Framing {
 
 fn framing() -> impl Strategy<Value = Framing> {
     use Framing::*;
-    prop::sample::select(vec![ContentLength, Chunked, ChunkedTrailers, Http2, Http2Trailers])
+    prop::sample::select(vec![
+        ContentLength,
+        Chunked,
+        ChunkedTrailers,
+        Http2,
+        Http2Trailers,
+    ])
 }
 
 fn chunk_size() -> impl Strategy<Value = usize> {
@@ -104,7 +110,11 @@ proptest! {
 fn an_upstream_that_lingers_after_its_last_event_does_not_keep_it_from_the_client() {
     let mut rig = Rig::new(remote(), &[limit(500, json!({}))]);
     rig.ask(&[], ASK);
-    rig.headers(Response, &[(":status", "200"), ("content-type", "text/event-stream")], false);
+    rig.headers(
+        Response,
+        &[(":status", "200"), ("content-type", "text/event-stream")],
+        false,
+    );
     let events = format!("data: {}\n\ndata: [DONE]\n\n", answer(300));
     rig.data(Response, &events, false);
     assert_eq!(rig.envoy.response.borrow().got_body, b"");
@@ -113,17 +123,30 @@ fn an_upstream_that_lingers_after_its_last_event_does_not_keep_it_from_the_clien
 
     rig.data(Response, ": bye\n\n", false);
     rig.wait(50);
-    assert_eq!(rig.envoy.response.borrow().got_body, (events + ": bye\n\n").as_bytes());
+    assert_eq!(
+        rig.envoy.response.borrow().got_body,
+        (events + ": bye\n\n").as_bytes()
+    );
 }
 
 #[test]
 fn an_upload_handed_over_in_one_piece_is_edited_a_slice_at_a_time() {
     let mut rig = Rig::new(json!({}), &[limit(500, json!({}))]);
     let text: String = (0..60_000).map(|word| format!("{word} ")).collect();
-    for (before, after) in [("", r#","stream":true"#), (r#""stream":true,"stream_options":{},"#, "")] {
-        rig.ask(&[], &format!(r#"{{{before}"model":"m","prompt":"{text}"{after}}}"#));
-        let sent: serde_json::Value = serde_json::from_slice(&rig.envoy.request.borrow().got_body).unwrap();
-        assert_eq!(sent, json!({"model": "m", "prompt": text, "stream": true, "stream_options": {"include_usage": true}}));
+    for (before, after) in [
+        ("", r#","stream":true"#),
+        (r#""stream":true,"stream_options":{},"#, ""),
+    ] {
+        rig.ask(
+            &[],
+            &format!(r#"{{{before}"model":"m","prompt":"{text}"{after}}}"#),
+        );
+        let sent: serde_json::Value =
+            serde_json::from_slice(&rig.envoy.request.borrow().got_body).unwrap();
+        assert_eq!(
+            sent,
+            json!({"model": "m", "prompt": text, "stream": true, "stream_options": {"include_usage": true}})
+        );
     }
     assert_eq!(rig.envoy.largest_read.get(), 64 * 1024);
 }
@@ -136,6 +159,9 @@ fn routing_by_model_sets_the_header_before_anything_leaves() {
     assert!(!rig.envoy.request.borrow().got_headers);
     rig.data(Request, r#""model":"unlimited"}"#, true);
     let upstream = rig.envoy.request.borrow();
-    assert_eq!(upstream.header("x-ai-eg-model").as_deref(), Some("unlimited"));
+    assert_eq!(
+        upstream.header("x-ai-eg-model").as_deref(),
+        Some("unlimited")
+    );
     assert_eq!(upstream.got_body, br#"{"input":"a","model":"unlimited"}"#);
 }

@@ -37,7 +37,10 @@ pub fn limit(ceiling: u64, changes: Value) -> Value {
         "ceiling": ceiling, "window": {"sliding": {"seconds": 3600}},
         "response_cost": {"tokens": "total"},
     });
-    limit.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    limit
+        .as_object_mut()
+        .unwrap()
+        .extend(changes.as_object().unwrap().clone());
     limit
 }
 
@@ -62,7 +65,15 @@ impl Rig {
         let worker = Worker::new(&envoy, config.as_bytes()).unwrap();
         let counters = Shared::default();
         let table = Table::open(&counters, 1000, 7);
-        Self { exchange: Exchange::new(&worker, 0), envoy, worker, served: 0, config, service: (counters, table), stamps: HashSet::new() }
+        Self {
+            exchange: Exchange::new(&worker, 0),
+            envoy,
+            worker,
+            served: 0,
+            config,
+            service: (counters, table),
+            stamps: HashSet::new(),
+        }
     }
 
     /// Replaces the worker, as a config reload that also destroys the VM does.
@@ -73,18 +84,34 @@ impl Rig {
 
     /// Starts a stream. Later headers replace the defaults.
     pub fn open(&mut self, headers: &[(&str, &str)], ends: bool) {
-        let defaults = [(":method", "POST"), (":path", CHAT), ("content-type", "application/json"), ("x-tenant", "alice")];
-        let kept = defaults.iter().filter(|(name, _)| headers.iter().all(|(given, _)| given != name));
+        let defaults = [
+            (":method", "POST"),
+            (":path", CHAT),
+            ("content-type", "application/json"),
+            ("x-tenant", "alice"),
+        ];
+        let kept = defaults
+            .iter()
+            .filter(|(name, _)| headers.iter().all(|(given, _)| given != name));
         self.exchange = Exchange::new(&self.worker, 1);
         self.envoy.reply.take();
         self.envoy.record.take();
         self.envoy.response.take();
-        self.headers(Side::Request, &kept.chain(headers).copied().collect::<Vec<_>>(), ends);
+        self.headers(
+            Side::Request,
+            &kept.chain(headers).copied().collect::<Vec<_>>(),
+            ends,
+        );
     }
 
     pub fn headers(&self, side: Side, headers: &[(&str, &str)], ends: bool) {
         let mut pipe = Pipe::default();
-        pipe.headers = Headers(headers.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect());
+        pipe.headers = Headers(
+            headers
+                .iter()
+                .map(|(name, value)| ((*name).into(), (*value).into()))
+                .collect(),
+        );
         pipe.buffer_limit = BUFFER_LIMIT;
         self.envoy.pipe(side).replace(pipe);
         let mut exchange = self.exchange.borrow_mut();
@@ -97,10 +124,11 @@ impl Rig {
     pub fn data(&self, side: Side, bytes: impl AsRef<[u8]>, ends: bool) {
         let mut exchange = self.exchange.borrow_mut();
         if self.envoy.reply.borrow().is_none() {
-            self.envoy.data(side, bytes.as_ref(), ends, |size| match side {
-                Side::Request => exchange.on_request_body(&self.envoy, size, ends),
-                Side::Response => exchange.on_response_body(&self.envoy, size, ends),
-            });
+            self.envoy
+                .data(side, bytes.as_ref(), ends, |size| match side {
+                    Side::Request => exchange.on_request_body(&self.envoy, size, ends),
+                    Side::Response => exchange.on_response_body(&self.envoy, size, ends),
+                });
         }
     }
 
@@ -125,7 +153,11 @@ impl Rig {
     }
 
     pub fn respond(&self, status: &str, body: &str) {
-        self.headers(Side::Response, &[(":status", status), ("content-type", "application/json")], false);
+        self.headers(
+            Side::Response,
+            &[(":status", status), ("content-type", "application/json")],
+            false,
+        );
         self.data(Side::Response, body, true);
     }
 
@@ -153,7 +185,12 @@ impl Rig {
 
     pub fn reply_header(&self, name: &str) -> Option<String> {
         let reply = self.envoy.reply.borrow();
-        reply.as_ref()?.headers.iter().find(|(known, _)| *known == name).map(|(_, value)| value.clone())
+        reply
+            .as_ref()?
+            .headers
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, value)| value.clone())
     }
 
     /// Passes time, with the worker ticking and the service answering.
@@ -180,7 +217,9 @@ impl Rig {
     }
 
     fn deliver(&self, token: u32, reply: Result<&[u8], StoreError>) {
-        self.exchange.borrow_mut().on_reply(&self.envoy, token, reply);
+        self.exchange
+            .borrow_mut()
+            .on_reply(&self.envoy, token, reply);
         self.worker.on_reply(&self.envoy, token, reply);
     }
 
@@ -189,23 +228,45 @@ impl Rig {
         let mut replies = Vec::new();
         for (token, call) in self.envoy.calls.take() {
             if call.method == wire::ADMIT {
-                let (admit, _) = wire::AdmitRequest::decode(&*call.message).unwrap().to_admit().unwrap();
-                replies.push((token, wire::AdmitResponse::from(&table.admit(counters, &admit, now).unwrap()).encode_to_vec()));
+                let (admit, _) = wire::AdmitRequest::decode(&*call.message)
+                    .unwrap()
+                    .to_admit()
+                    .unwrap();
+                replies.push((
+                    token,
+                    wire::AdmitResponse::from(&table.admit(counters, &admit, now).unwrap())
+                        .encode_to_vec(),
+                ));
                 continue;
             }
             let entries = wire::SettleRequest::decode(&*call.message).unwrap().entries;
-            let updates: Vec<_> = entries.iter().map(|entry| entry.to_update().unwrap()).collect();
+            let updates: Vec<_> = entries
+                .iter()
+                .map(|entry| entry.to_update().unwrap())
+                .collect();
             for update in &updates {
-                let is_repeat = self.stamps.contains(&(update.stamp.sender, update.stamp.sequence));
+                let is_repeat = self
+                    .stamps
+                    .contains(&(update.stamp.sender, update.stamp.sequence));
                 let cost = if is_repeat { 0 } else { update.cost };
                 self.served += cost;
                 let releases = update.releases.iter().map(|id| (*id, 0, true));
                 for (id, cost, release) in releases.chain([(RequestId(0), cost, false)]) {
-                    let charges = vec![Charge { counter: update.counter.clone(), cost, release }];
-                    table.settle(counters, &Settlement { id, charges }, now).unwrap();
+                    let charges = vec![Charge {
+                        counter: update.counter.clone(),
+                        cost,
+                        release,
+                    }];
+                    table
+                        .settle(counters, &Settlement { id, charges }, now)
+                        .unwrap();
                 }
             }
-            self.stamps.extend(updates.iter().map(|update| (update.stamp.sender, update.stamp.sequence)));
+            self.stamps.extend(
+                updates
+                    .iter()
+                    .map(|update| (update.stamp.sender, update.stamp.sequence)),
+            );
             replies.push((token, Vec::new()));
         }
         replies

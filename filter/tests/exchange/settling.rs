@@ -35,7 +35,10 @@ fn a_client_that_leaves_is_charged_an_estimate_only_if_the_upstream_had_its_requ
     let record = rig.end();
     rig.wait(100);
     assert!(rig.served > 0);
-    assert_eq!((&record["source"], &record["total_tokens"]), (&json!("estimated"), &json!(rig.served)));
+    assert_eq!(
+        (&record["source"], &record["total_tokens"]),
+        (&json!("estimated"), &json!(rig.served))
+    );
 }
 
 #[test]
@@ -76,21 +79,30 @@ fn unsent_charges_survive_a_reload() {
 fn an_error_without_usage_costs_nothing_and_releases_its_hold() {
     let cost = json!({"expression": program("total_tokens + 5u", Role::Cost)});
     for settings in [json!({}), remote()] {
-        let mut rig = Rig::new(settings, &[limit(100, json!({"hold": {}, "response_cost": cost}))]);
+        let mut rig = Rig::new(
+            settings,
+            &[limit(100, json!({"hold": {}, "response_cost": cost}))],
+        );
         for _ in 0..3 {
             rig.ask(&[], ASK);
             assert_eq!(rig.status(), None);
             rig.respond("500", r#"{"error":"down"}"#);
             rig.serve();
             let record = rig.end();
-            assert_eq!((&record["source"], &record["costs"][0]["cost"]), (&json!("none"), &json!(0)));
+            assert_eq!(
+                (&record["source"], &record["costs"][0]["cost"]),
+                (&json!("none"), &json!(0))
+            );
         }
     }
 }
 
 #[test]
 fn an_admit_that_timed_out_leaves_no_hold() {
-    let mut rig = Rig::new(json!({"store": {"quota_service": {}}, "on_failure": "deny"}), &[limit(100, json!({"hold": {}}))]);
+    let mut rig = Rig::new(
+        json!({"store": {"quota_service": {}}, "on_failure": "deny"}),
+        &[limit(100, json!({"hold": {}}))],
+    );
     rig.open(&[], false);
     rig.data(Request, ASK, true);
     rig.serve_and_fail();
@@ -124,12 +136,23 @@ fn a_success_that_comes_before_the_whole_request_is_still_judged_and_charged() {
 fn forced_usage_is_charged_and_hidden() {
     let mut rig = Rig::new(json!({}), &[limit(900, json!({}))]);
     rig.ask(&[], r#"{"model":"m","stream":true}"#);
-    rig.headers(Response, &[(":status", "200"), ("content-type", "text/event-stream")], false);
+    rig.headers(
+        Response,
+        &[(":status", "200"), ("content-type", "text/event-stream")],
+        false,
+    );
     let token = "data: {\"choices\":[{\"delta\":{\"content\":\"Hi\"}}]}\n\n";
     rig.data(Response, token, false);
     assert_eq!(rig.envoy.response.borrow().got_body, token.as_bytes());
-    rig.data(Response, format!("data: {}\n\ndata: [DONE]\n\n", answer(42)), true);
-    assert_eq!(rig.envoy.response.borrow().got_body, format!("{token}data: [DONE]\n\n").as_bytes());
+    rig.data(
+        Response,
+        format!("data: {}\n\ndata: [DONE]\n\n", answer(42)),
+        true,
+    );
+    assert_eq!(
+        rig.envoy.response.borrow().got_body,
+        format!("{token}data: [DONE]\n\n").as_bytes()
+    );
     assert_eq!(rig.end()["total_tokens"], 42);
 }
 
@@ -140,5 +163,8 @@ fn a_policys_pointers_price_only_its_own_limits() {
     rig.ask(&[], ASK);
     rig.respond("200", &answer(300).replacen('{', r#"{"credits":2,"#, 1));
     let record = rig.end();
-    assert_eq!([&record["costs"][0]["cost"], &record["costs"][1]["cost"]], [300, 2]);
+    assert_eq!(
+        [&record["costs"][0]["cost"], &record["costs"][1]["cost"]],
+        [300, 2]
+    );
 }

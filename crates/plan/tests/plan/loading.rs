@@ -23,10 +23,25 @@ fn what_cannot_be_honoured_is_refused_with_its_cause() {
         (one(json!({"ceiling": -1})), "a whole number from 0"),
         (one(json!({"ceiling": 1.5})), "a whole number from 0"),
         (one(json!({"id": "UPPER"})), "its id is not"),
-        (one(json!({"window": {"sliding": {"seconds": 0}}})), "window"),
-        (one(json!({"request_cost": {"tokens": "input"}})), "needs the usage"),
-        (one(json!({"total_pointers": ["usage"]})), "not a JSON pointer"),
-        (plan(&[limit("a", json!({})), limit("a", json!({"window": {"fixed": {"seconds": 1}}}))]), "a different window"),
+        (
+            one(json!({"window": {"sliding": {"seconds": 0}}})),
+            "window",
+        ),
+        (
+            one(json!({"request_cost": {"tokens": "input"}})),
+            "needs the usage",
+        ),
+        (
+            one(json!({"total_pointers": ["usage"]})),
+            "not a JSON pointer",
+        ),
+        (
+            plan(&[
+                limit("a", json!({})),
+                limit("a", json!({"window": {"fixed": {"seconds": 1}}})),
+            ]),
+            "a different window",
+        ),
         (plan(&[]), "names limit 0, but there are 0"),
         (held, "this store has none"),
     ];
@@ -34,20 +49,36 @@ fn what_cannot_be_honoured_is_refused_with_its_cause() {
         let error = load(&plan).err().unwrap();
         assert!(error.contains(cause), "{error}");
     }
-    assert!(Plan::from_json(b" \n").unwrap_err().to_string().contains("empty"));
+    assert!(
+        Plan::from_json(b" \n")
+            .unwrap_err()
+            .to_string()
+            .contains("empty")
+    );
 }
 
 #[test]
 fn a_plan_may_come_as_a_json_string() {
     let plan = plan(&[limit("a", json!({}))]);
-    assert_eq!(load(&json!(plan.to_string())).unwrap().plan(), load(&plan).unwrap().plan());
+    assert_eq!(
+        load(&json!(plan.to_string())).unwrap().plan(),
+        load(&plan).unwrap().plan()
+    );
 }
 
 #[test]
 fn counts_survive_programs_that_pass_numbers_through_doubles() {
     for (written, ceiling, stored) in [
-        (json!(1e15), 1_000_000_000_000_000, json!(1_000_000_000_000_000_u64)),
-        (json!("18446744073709551615"), u64::MAX, json!("18446744073709551615")),
+        (
+            json!(1e15),
+            1_000_000_000_000_000,
+            json!(1_000_000_000_000_000_u64),
+        ),
+        (
+            json!("18446744073709551615"),
+            u64::MAX,
+            json!("18446744073709551615"),
+        ),
     ] {
         let matcher = load(&plan(&[limit("a", json!({"ceiling": written}))])).unwrap();
         assert_eq!(matcher.plan().limits[0].ceiling, ceiling);

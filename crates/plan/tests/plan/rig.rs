@@ -24,7 +24,10 @@ pub fn limit(name: &str, changes: Json) -> Json {
         "policy": "Test/default/test", "name": name, "id": format!("{name:0<16}"), "ceiling": 100,
         "window": {"fixed": {"seconds": 60}}, "response_cost": {"tokens": "total"},
     });
-    limit.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    limit
+        .as_object_mut()
+        .unwrap()
+        .extend(changes.as_object().unwrap().clone());
     limit
 }
 
@@ -33,7 +36,9 @@ pub fn program(source: &str, role: Role) -> Json {
 }
 
 pub fn load(plan: &Json) -> Result<Matcher, String> {
-    Plan::from_json(plan.to_string().as_bytes()).and_then(Matcher::new).map_err(|error| error.to_string())
+    Plan::from_json(plan.to_string().as_bytes())
+        .and_then(Matcher::new)
+        .map_err(|error| error.to_string())
 }
 
 pub fn bound(limits: &[Json], bindings: Json) -> Matcher {
@@ -41,17 +46,34 @@ pub fn bound(limits: &[Json], bindings: Json) -> Matcher {
 }
 
 pub fn everywhere(limits: &[Json]) -> Matcher {
-    bound(limits, json!([{"limits": (0..limits.len()).collect::<Vec<_>>()}]))
+    bound(
+        limits,
+        json!([{"limits": (0..limits.len()).collect::<Vec<_>>()}]),
+    )
 }
 
 impl Described {
     pub fn with(headers: &[(&str, &str)]) -> Self {
-        let headers = Headers(headers.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect());
-        Self { headers, ..Self::default() }
+        let headers = Headers(
+            headers
+                .iter()
+                .map(|(name, value)| ((*name).into(), (*value).into()))
+                .collect(),
+        );
+        Self {
+            headers,
+            ..Self::default()
+        }
     }
 
     pub fn request(&self) -> Request<'_> {
-        Request { headers: &self.headers, origin: self, model: self.model, body: &[], time: 0 }
+        Request {
+            headers: &self.headers,
+            origin: self,
+            model: self.model,
+            body: &[],
+            time: 0,
+        }
     }
 
     pub fn select(&self, matcher: &Matcher) -> Selection {
@@ -60,7 +82,11 @@ impl Described {
 
     /// The names of the limits that apply.
     pub fn limits(&self, matcher: &Matcher) -> Vec<String> {
-        self.select(matcher).applied.iter().map(|applied| applied.counter.limit.name.clone()).collect()
+        self.select(matcher)
+            .applied
+            .iter()
+            .map(|applied| applied.counter.limit.name.clone())
+            .collect()
     }
 }
 
