@@ -19,6 +19,7 @@ mod envoy;
 mod exchange;
 mod gate;
 mod host;
+mod meters;
 mod origin;
 
 mod record;

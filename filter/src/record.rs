@@ -1,7 +1,7 @@
 //! The usage record: one JSON object for each request under a limit.
 
 use serde::Serialize;
-use tokenweir_meter::{Reading, Source};
+use tokenweir_meter::Reading;
 
 use crate::Host;
 
@@ -73,21 +73,13 @@ pub fn publish(
         cached_input_tokens: usage.cached_input_tokens,
         cache_creation_input_tokens: usage.cache_creation_input_tokens,
         reasoning_tokens: usage.reasoning_tokens,
-        source: source_name(reading.source),
+        source: reading.source.label(),
         verdict: verdict.name(),
         costs,
     };
     let mut json = Vec::with_capacity(512);
     if serde_json::to_writer(&mut json, &record).is_ok() {
         host.publish("tokenweir.usage", &json);
-    }
-}
-
-pub fn source_name(source: Source) -> &'static str {
-    match source {
-        Source::Reported => "reported",
-        Source::Estimated => "estimated",
-        Source::None => "none",
     }
 }
 

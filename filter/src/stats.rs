@@ -8,7 +8,7 @@ use tokenweir_ledger::StoreError;
 use tokenweir_meter::{Source, Usage};
 use tokenweir_plan::{Limit, Role, TokenKind};
 
-use crate::record::{Verdict, source_name};
+use crate::record::Verdict;
 use crate::{Host, Metric};
 
 /// A worker writes each kind of log line at most this often, in milliseconds.
@@ -91,7 +91,7 @@ impl Stats {
             sources: Family::new(
                 host,
                 "usage;source",
-                SOURCES.map(|source| (source, source_name(source))),
+                SOURCES.map(|source| (source, source.label())),
             ),
             store_failures: Family::new(
                 host,

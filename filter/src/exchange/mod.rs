@@ -10,10 +10,11 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use tokenweir_ledger::{Admit, StoreError};
-use tokenweir_meter::{Reading, RequestMeter, ResponseMeter};
+use tokenweir_meter::{Reading, RequestMeter};
 use tokenweir_plan::{Headers, Needs, Selection, Serving};
 
 use crate::gate::Gate;
+use crate::meters::Meters;
 use crate::origin::Known;
 use crate::record::Verdict;
 use crate::store::{InFlight, Settling};
@@ -34,7 +35,7 @@ pub struct Exchange {
     response: Gate,
     /// Lives until the response's meter takes over.
     request_meter: Option<Box<RequestMeter>>,
-    response_meter: Option<Box<ResponseMeter>>,
+    response_meter: Option<Box<Meters>>,
     /// The request was changed so that its stream reports usage.
     forced_usage: bool,
     model: Option<String>,

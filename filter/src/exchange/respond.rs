@@ -1,10 +1,10 @@
 //! Metering the response as it flows, and telling the client where its limits stand.
 
-use tokenweir_meter::ResponseMeter;
 use tokenweir_plan::{Headers, Limit};
 
 use super::{Exchange, Phase};
 use crate::gate::PAUSABLE;
+use crate::meters::Meters;
 use crate::{Flow, Host, Side, body, origin, standing};
 
 const SWITCHING_PROTOCOLS: u16 = 101;
@@ -41,7 +41,7 @@ impl Exchange {
             && self
                 .response_meter
                 .as_ref()
-                .is_some_and(|meter| meter.may_edit());
+                .is_some_and(|meter| meter.main().may_edit());
         if self
             .response
             .remaining()
@@ -78,7 +78,7 @@ impl Exchange {
         if self.response.is_closing(
             self.response_meter
                 .as_ref()
-                .is_some_and(|meter| meter.is_complete()),
+                .is_some_and(|meter| meter.main().is_complete()),
         ) {
             self.settle_before_end(host);
         }
@@ -145,25 +145,11 @@ impl Exchange {
             && status != SWITCHING_PROTOCOLS
             && (self.account.is_some() || self.forced_usage)
         {
-            let pointers = self
-                .limits()
-                .map(|limit| &limit.total_pointers[..])
-                .find(|pointers| !pointers.is_empty());
-            // A repeated Content-Encoding is one list; of any other header the first is enough.
-            let encoding = headers.text("content-encoding");
-            let header = |name: &str| match name {
-                "content-encoding" => encoding.as_deref(),
-                _ => headers
-                    .0
-                    .iter()
-                    .find(|(key, _)| key == name)
-                    .and_then(|(_, value)| str::from_utf8(value).ok()),
-            };
-            self.response_meter = Some(Box::new(ResponseMeter::new(
+            self.response_meter = Some(Box::new(Meters::new(
                 request,
                 status,
-                &header,
-                pointers.unwrap_or_default(),
+                headers,
+                self.limits(),
             )));
         }
         if self.request.has_whole_body() || status == SWITCHING_PROTOCOLS {

@@ -7,21 +7,10 @@ use tokenweir_plan::{Cost, Role};
 
 use super::{Account, Exchange, Phase};
 use crate::gate::PAUSABLE;
+use crate::meters::Meters;
 use crate::origin::{Asking, Known};
 use crate::record::{self, Verdict};
 use crate::{Host, Worker};
-
-const NOTHING: Reading = Reading {
-    usage: Usage {
-        input_tokens: 0,
-        output_tokens: 0,
-        total_tokens: 0,
-        cached_input_tokens: 0,
-        cache_creation_input_tokens: 0,
-        reasoning_tokens: 0,
-    },
-    source: Source::None,
-};
 
 impl Exchange {
     /// The stream is over: finished, refused, reset or left by the client.
@@ -125,6 +114,7 @@ impl Exchange {
                 usage,
                 source: Source::Estimated,
             },
+            None,
         );
         !matches!(self.urgency(&settlement, host.now()), Urgency::Lazy)
     }
@@ -159,13 +149,13 @@ impl Exchange {
         let upstream_has_it =
             self.verdict.passes() && self.request_is_closing() && !self.request.is_holding();
         match (&self.response_meter, &self.request_meter) {
-            (Some(response), _) => response.reading(),
+            (Some(response), _) => response.main().reading(),
             (None, Some(request))
                 if upstream_has_it && request.consumes_tokens() && !self.has_response() =>
             {
                 tokenweir_meter::unanswered(request)
             }
-            _ => NOTHING,
+            _ => Reading::default(),
         }
     }
 
@@ -179,10 +169,14 @@ impl Exchange {
         let account = self.account.as_deref_mut()?;
         let unchanged =
             |settled: Reading| (settled.usage, settled.source) == (reading.usage, reading.source);
-        if account.settled.is_some_and(unchanged) && !reprice {
+        let meters = self.response_meter.as_deref();
+        if account.settled.is_some_and(unchanged)
+            && !reprice
+            && meters.is_none_or(Meters::is_single)
+        {
             return None;
         }
-        let (mut settlement, costs) = account.owed(host, &self.worker, &reading);
+        let (mut settlement, costs) = account.owed(host, &self.worker, &reading, meters);
         if self.verdict.passes() || reading.source != Source::None {
             for ((charged, applied), priced) in account
                 .charged
@@ -228,7 +222,7 @@ impl Exchange {
         stats.verdict(host, self.verdict);
         let Some(account) = self.account.as_deref() else {
             if self.verdict == Verdict::Unreadable {
-                record::publish(host, None, &NOTHING, self.verdict, &[]);
+                record::publish(host, None, &Reading::default(), self.verdict, &[]);
             }
             return;
         };
@@ -288,6 +282,7 @@ impl Account {
         host: &impl Host,
         worker: &Worker,
         reading: &Reading,
+        meters: Option<&Meters>,
     ) -> (Settlement, Vec<tokenweir_plan::Priced>) {
         let known = Known::default();
         let origin = Asking {
@@ -295,13 +290,20 @@ impl Account {
             known: &known,
         };
         let costs: Vec<_> = (self.selection.applied.iter())
-            .map(|applied| match &self.serving {
-                Some(serving) => {
-                    worker
-                        .matcher
-                        .price(&self.selection, applied, serving, reading, &origin)
+            .map(|applied| {
+                let limit = worker.matcher.plan().limits.get(applied.limit);
+                let own = meters
+                    .zip(limit)
+                    .and_then(|(meters, limit)| meters.other_reading(limit));
+                let reading = own.as_ref().unwrap_or(reading);
+                match &self.serving {
+                    Some(serving) => {
+                        worker
+                            .matcher
+                            .price(&self.selection, applied, serving, reading, &origin)
+                    }
+                    None => tokenweir_plan::Priced::default(),
                 }
-                None => tokenweir_plan::Priced::default(),
             })
             .collect();
         let charges = self
