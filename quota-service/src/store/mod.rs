@@ -110,10 +110,12 @@ impl Store {
         admit: &Admit,
         stamp: Option<Stamp>,
     ) -> Result<Verdict, Failure> {
+        // A proxy's probe has the id 0 and a made-up ceiling.
+        let ceiling = |check: &Check| (admit.id.0 != 0).then_some(check.ceiling);
         let seen = admit
             .checks
             .iter()
-            .map(|check| (&check.counter, Some(check.ceiling)));
+            .map(|check| (&check.counter, ceiling(check)));
         self.catalog.note(domain, seen);
         match &self.backend {
             Backend::Memory(memory) => memory.admit(domain, admit, stamp),

@@ -117,31 +117,29 @@ impl Drop for Connection {
 
 impl Keeper {
     async fn run(mut self) {
-        let mut troubled = false;
+        let (mut troubled, mut opened) = (false, Instant::now());
         loop {
-            if !self.is_sound(troubled).await {
+            // A master that hangs sends no redirection, so only a new link learns of its successor.
+            let in_cluster = self.link.borrow().as_ref().is_some_and(Link::is_cluster);
+            let is_stale = troubled && in_cluster && opened.elapsed() >= PROBE_INTERVAL;
+            if is_stale || !self.is_sound().await {
                 self.reconnect().await;
+                opened = Instant::now();
             }
-            let is_up = *self.up.borrow();
-            if is_up {
-                sleep(PAUSE).await;
-                troubled = timeout(PROBE_INTERVAL, self.trouble.notified())
-                    .await
-                    .is_ok();
+            sleep(PAUSE).await;
+            let wait = if *self.up.borrow() {
+                PROBE_INTERVAL
             } else {
-                sleep(PAUSE * 2).await;
-            }
+                PAUSE
+            };
+            troubled = timeout(wait, self.trouble.notified()).await.is_ok();
         }
     }
 
-    async fn is_sound(&mut self, troubled: bool) -> bool {
+    async fn is_sound(&mut self) -> bool {
         let Some(link) = self.link.borrow().clone() else {
             return false;
         };
-        // A master that hangs sends no redirection, so only a new link learns of its successor.
-        if troubled && link.is_cluster() {
-            return false;
-        }
         self.probe(&link).await.is_ok()
             && timeout(PATIENCE, self.topology.master_moved()).await != Ok(true)
     }

@@ -1,0 +1,225 @@
+//! What is special to Redis Cluster: admits over several slots, and shards that fail or move.
+
+use tokenweir_ledger::{Admit, Counter, Rule};
+
+use crate::{requests::race, rig::*};
+
+fn key(counter: &Counter) -> String {
+    format!("tw:1:{{{DOMAIN}:{}:{}}}", counter.limit.id, counter.tenant)
+}
+
+fn slot(cluster: &Cluster, counter: &Counter) -> usize {
+    cluster.nodes[0].run(&["CLUSTER", "KEYSLOT", &key(counter)])
+}
+
+/// A counter on each master, in the order in which an admit takes from them.
+fn one_per_master(cluster: &Cluster) -> [Counter; 3] {
+    [0, 1, 2].map(|master| {
+        let is_there = |counter: &Counter| (slot(cluster, counter) * 3 + 2) / 16384 == master;
+        (0..)
+            .map(|number| counter(master as u64, &format!("tenant-{number}")))
+            .find(is_there)
+            .unwrap()
+    })
+}
+
+fn holding(counters: &[Counter]) -> Admit {
+    request(
+        &counters
+            .iter()
+            .map(|counter| check(counter, 1000, 1, 100))
+            .collect::<Vec<_>>(),
+    )
+}
+
+#[test]
+fn racing_admits_over_three_masters_neither_overshoot_nor_starve() {
+    let cluster = Cluster::start(0, "");
+    let services = [(); 2].map(|()| Service::on(&cluster.urls()));
+    let (proxies, [a, b, c]) = (
+        services.each_ref().map(Service::proxy),
+        one_per_master(&cluster),
+    );
+    // The tightest counter comes last, so every loser has something to take back.
+    let checks = vec![
+        check(&a, 100_000, 1, 104),
+        check(&b, 100_000, 1, 104),
+        check(&c, 1000, 1, 104),
+    ];
+    let reversed = checks.iter().rev().cloned().collect();
+    let requests: Vec<_> = [checks, reversed].into_iter().cycle().take(64).collect();
+    assert_eq!(race(&proxies, &requests), 10);
+    assert_eq!(
+        [&a, &b, &c].map(|counter| proxies[0].read(counter)),
+        [(10, 1040); 3]
+    );
+}
+
+#[test]
+fn an_admit_that_loses_at_its_last_counter_leaves_nothing_behind() {
+    let cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
+    let (admit, stamp) = (holding(&counters), stamp());
+    // As if an earlier copy had stopped after two counters, and the third has filled since.
+    proxy
+        .admit(
+            &Admit {
+                id: admit.id,
+                ..holding(&counters[..2])
+            },
+            stamp,
+        )
+        .unwrap();
+    assert_eq!(proxy.read(&counters[1]), (1, 100));
+    proxy.charge(&counters[2], 1000);
+    assert!(!proxy.admit(&admit, stamp).unwrap().admitted);
+    assert_eq!(
+        counters.each_ref().map(|counter| proxy.read(counter)),
+        [(0, 0), (0, 0), (1000, 0)]
+    );
+    // A proxy that never heard the refusal, and served the request, still gets its cost counted.
+    proxy.settle(&[update(&counters[0], stamp, 1)]).unwrap();
+    assert_eq!(proxy.read(&counters[0]), (1, 0));
+}
+
+#[test]
+fn a_retry_completes_an_admit_that_was_partly_applied() {
+    let cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
+    let (admit, stamp) = (holding(&counters), stamp());
+    proxy
+        .admit(
+            &Admit {
+                id: admit.id,
+                ..holding(&counters[..1])
+            },
+            stamp,
+        )
+        .unwrap();
+    for _ in 0..2 {
+        assert!(proxy.admit(&admit, stamp).unwrap().admitted);
+        assert_eq!(
+            counters.each_ref().map(|counter| proxy.read(counter)),
+            [(1, 100); 3]
+        );
+    }
+}
+
+#[test]
+fn a_full_counter_that_does_not_decide_is_still_charged() {
+    let cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
+    proxy.charge(&counters[0], 1000);
+    proxy.charge(&counters[2], 1000);
+    let admit = Admit {
+        rule: Rule::Any(vec![Rule::Room(0), Rule::Room(1)]),
+        ..holding(&counters)
+    };
+    assert!(proxy.admit(&admit, stamp()).unwrap().admitted);
+    assert_eq!(
+        counters.each_ref().map(|counter| proxy.read(counter).0),
+        [1001, 1, 1001]
+    );
+}
+
+#[test]
+fn a_master_that_refuses_writes_leaves_no_half_admit_and_no_doubled_batch() {
+    let cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
+    let read = || counters.each_ref().map(|counter| proxy.read(counter));
+    cluster.nodes[1].run::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+    proxy.admit(&holding(&counters), stamp()).unwrap_err();
+    assert_eq!(read(), [(0, 0); 3]);
+    let updates = batch(&counters, 7);
+    proxy.settle(&updates).unwrap_err();
+    assert_eq!(read(), [(7, 0), (0, 0), (7, 0)]);
+    cluster.nodes[1].run::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
+    proxy.settle(&updates).unwrap();
+    assert_eq!(read(), [(7, 0); 3]);
+}
+
+#[test]
+fn a_counter_follows_its_slot_to_another_master() {
+    let cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, [moved, ..]) = (service.proxy(), one_per_master(&cluster));
+    let updates = [update(&moved, stamp(), 7)];
+    proxy.deliver(&updates);
+    let (from, to, slot) = (
+        &cluster.nodes[0],
+        &cluster.nodes[2],
+        slot(&cluster, &moved).to_string(),
+    );
+    let [from_id, to_id] = [from, to].map(|node| node.run::<String>(&["CLUSTER", "MYID"]));
+    to.run::<()>(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &from_id]);
+    from.run::<()>(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &to_id]);
+    for key in from.run::<Vec<String>>(&["CLUSTER", "GETKEYSINSLOT", &slot, "100"]) {
+        from.run::<()>(&[
+            "MIGRATE",
+            "127.0.0.1",
+            &to.port.to_string(),
+            &key,
+            "0",
+            "60000",
+        ]);
+    }
+    for node in cluster.nodes.iter().rev() {
+        node.run::<()>(&["CLUSTER", "SETSLOT", &slot, "NODE", &to_id]);
+    }
+    proxy.deliver(&updates);
+    proxy.charge(&moved, 1);
+    assert_eq!(proxy.read(&moved), (8, 0));
+    assert!(to.keys().contains(&key(&moved)));
+}
+
+fn fails_over(signal: &str) {
+    let cluster = Cluster::start(1, "");
+    let service = Service::start(&["--redis", &cluster.urls()]);
+    let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
+    let (before, during) = (batch(&counters, 100), batch(&counters, 10));
+    proxy.deliver(&before);
+    // A machine slow enough may have swapped the two already.
+    let (mut master, mut replica) = (&cluster.nodes[0], &cluster.nodes[3]);
+    if replica.is_master() {
+        (master, replica) = (replica, master);
+    }
+    master.wait_for_replica();
+    master.process.signal(signal);
+    proxy.deliver(&during);
+    proxy.deliver(&before);
+    assert!(replica.is_master());
+    assert_eq!(
+        counters.each_ref().map(|counter| proxy.read(counter).0),
+        [110; 3]
+    );
+}
+
+#[test]
+fn a_replica_takes_over_from_a_master_that_dies() {
+    fails_over("KILL");
+}
+
+#[test]
+fn a_replica_takes_over_from_a_master_that_hangs() {
+    fails_over("STOP");
+}
+
+#[test]
+fn a_dead_shard_does_not_take_the_others_out_of_service() {
+    let mut cluster = Cluster::start(0, "");
+    let service = Service::on(&cluster.urls());
+    let (proxy, [lost, kept, _]) = (service.proxy(), one_per_master(&cluster));
+    cluster.nodes[0].process.kill();
+    let connects = service.metric("redis_connects_total");
+    wait_for("a new connection", || {
+        proxy.settle(&[update(&lost, stamp(), 1)]).unwrap_err();
+        service.metric("redis_connects_total") > connects
+    });
+    assert!(service.is_ready());
+    proxy.charge(&kept, 5);
+    assert_eq!(proxy.read(&kept), (5, 0));
+}
