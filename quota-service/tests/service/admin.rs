@@ -294,6 +294,19 @@ fn the_subcommands_do_what_the_api_does() {
         service.command(&["spend", "--policy=other"]).status.code(),
         Some(1)
     );
+    // As in a container, whose environment is the server's.
+    let environment = [
+        ("QUOTA_SERVICE_ADMIN", &*service.admin),
+        ("QUOTA_SERVICE_REDIS", "redis://127.0.0.1:1"),
+    ];
+    assert!(
+        program(&["limits"])
+            .envs(environment)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
     let wrong_port = program(&["limits", "--admin", &service.grpc])
         .output()
         .unwrap();

@@ -178,7 +178,8 @@ fn a_counter_follows_its_slot_to_another_master() {
 
 fn fails_over(signal: &str) {
     let cluster = Cluster::start(1, "");
-    let service = Service::start(&["--redis", &cluster.urls()]);
+    // The only address it is given is the one that fails.
+    let service = Service::start(&["--redis", &cluster.nodes[0].url()]);
     let (proxy, counters) = (service.proxy(), one_per_master(&cluster));
     let (before, during) = (batch(&counters, 100), batch(&counters, 10));
     proxy.deliver(&before);
@@ -211,7 +212,7 @@ fn a_replica_takes_over_from_a_master_that_hangs() {
 #[test]
 fn a_dead_shard_does_not_take_the_others_out_of_service() {
     let mut cluster = Cluster::start(0, "");
-    let service = Service::on(&cluster.urls());
+    let service = Service::on(&cluster.nodes[0].url());
     let (proxy, [lost, kept, _]) = (service.proxy(), one_per_master(&cluster));
     cluster.nodes[0].process.kill();
     let connects = service.metric("redis_connects_total");

@@ -51,7 +51,7 @@ fn the_password_comes_from_the_environment_a_file_or_the_url_and_is_never_logged
     ]));
     complains(
         program(&["--redis", &url]).env(PASSWORD_VARIABLE, format!("{PASSWORD}x")),
-        "authentication",
+        "wrongpass",
     );
     complains(&mut program(&["--redis", &url]), "noauth");
 }
@@ -80,7 +80,9 @@ fn the_documented_acl_is_enough_for_everything() {
         request(&[check(&alice, 100, 1, 7)]),
     );
     short.hold_ttl = 1;
-    [&long, &short].map(|admit| proxy.admit(admit, stamp()).unwrap());
+    for admit in [&long, &short] {
+        assert!(proxy.admit(admit, stamp()).unwrap().admitted);
+    }
     wait_for("the short hold to expire", || proxy.read(&alice) == (2, 5));
     let mut settle = update(&alice, stamp(), 5);
     (settle.renewals, settle.releases) = (vec![(long.id, 900_000)], vec![long.id]);
@@ -158,6 +160,14 @@ fn a_mistaken_topology_is_named() {
         &mut program(&["--redis", &first.url(), "--redis", &second.url()]),
         "several urls",
     );
+}
+
+#[test]
+fn a_cluster_node_that_hides_what_it_is_does_not_pass_for_a_lone_server() {
+    let cluster = Cluster::start(0, "rename-command HELLO \"\"");
+    for node in &cluster.nodes {
+        complains(&mut program(&["--redis", &node.url()]), "same slot");
+    }
 }
 
 #[test]

@@ -13,14 +13,14 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::topology::{Link, Topology};
+use super::{link::Link, topology::Topology};
 use crate::{metrics::Metrics, store::Failure};
 
 /// How often an untroubled link is probed.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between two probes or reconnections, however many calls fail.
 const PAUSE: Duration = Duration::from_millis(100);
-/// A probe or a search for the master may take this long, however tight the call timeout is.
+/// How long a search for the master may take, however tight the call timeout is.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Keys to probe in a Cluster. One shard that is down must not take the others out of service.
 const CLUSTER_PROBES: usize = 8;
@@ -144,13 +144,20 @@ impl Keeper {
             && timeout(PATIENCE, self.topology.master_moved()).await != Ok(true)
     }
 
-    /// The old link stays in use meanwhile, since it may only have been slow.
+    /// The old link may only have been slow, so it stays in use meanwhile, and a Cluster's stays
+    /// for good if it works and no new one can be had.
     async fn reconnect(&mut self) {
         let opened = match timeout(self.timeout + PATIENCE * 4, self.topology.open()).await {
             Ok(Ok(link)) => self.probe(&link).await.map(|()| link),
             Ok(Err(error)) => Err(error.to_string()),
             Err(_) => Err("timed out".to_owned()),
         };
+        let old = self.link.borrow().clone().filter(Link::is_cluster);
+        if let (Err(cause), Some(old)) = (&opened, old)
+            && self.probe(&old).await.is_ok()
+        {
+            return self.complain(&format!("no new connection: {cause}"));
+        }
         let is_up = opened.is_ok();
         match &opened {
             Ok(link) => {
@@ -167,13 +174,20 @@ impl Keeper {
             .send_if_modified(|up| std::mem::replace(up, is_up) != is_up);
     }
 
-    /// Deletes a key that never exists: unlike PING, a write fails on a replica.
+    /// Deletes keys that never exist: unlike PING, a write fails on a replica. One server gets two
+    /// keys at once, which fails on a Cluster node that was taken for a lone server.
     async fn probe(&self, link: &Link) -> Result<(), String> {
-        let count = if link.is_cluster() { CLUSTER_PROBES } else { 1 };
-        let probes = (0..count).map(|number| {
-            let (mut command, key) = (redis::cmd("DEL"), format!("{}{number}", self.probe_key));
-            command.arg(&key);
-            Box::pin(link.send(command, Slot::for_key(&key)))
+        let (count, width) = if link.is_cluster() {
+            (CLUSTER_PROBES, 1)
+        } else {
+            (1, 2)
+        };
+        let probes = (0..count).map(|first| {
+            let (mut command, key) = (redis::cmd("DEL"), |number| {
+                format!("{}{number}", self.probe_key)
+            });
+            command.arg((first..first + width).map(key).collect::<Vec<_>>());
+            Box::pin(link.send(command, Slot::for_key(key(first))))
         });
         match timeout(self.timeout.max(PROBE_INTERVAL * 2), select_ok(probes)).await {
             Ok(outcome) => outcome.map(drop).map_err(|error| error.to_string()),

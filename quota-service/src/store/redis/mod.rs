@@ -2,6 +2,7 @@
 
 mod connection;
 mod layout;
+mod link;
 mod listings;
 mod scan;
 mod script;
@@ -17,9 +18,10 @@ use tokio::{sync::watch, task::AbortHandle};
 use self::{
     connection::Connection,
     layout::{Key, Layout},
+    link::Link,
     listings::Listings,
     script::{COUNTERS, Call, Found},
-    topology::{Link, Topology},
+    topology::Topology,
 };
 use super::{Clock, Failure, Hit, Listing, Path, catalog::Catalog};
 use crate::{cli, metrics::Metrics};

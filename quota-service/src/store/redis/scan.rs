@@ -1,10 +1,10 @@
 //! Walking the counters in Redis, master by master, for the admin API.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use redis::{FromRedisValue, Value, cluster_routing::Slot};
+use redis::cluster_routing::Slot;
 
-use super::{Redis, script::garbled, topology::Link};
+use super::{Redis, link::Link, script::garbled};
 use crate::store::{Failure, Page};
 
 /// The most SCAN commands for one page.
@@ -64,34 +64,12 @@ impl Redis {
         if !link.is_cluster() {
             return Ok(vec![0]);
         }
-        let mut command = redis::cmd("CLUSTER");
-        command.arg("SLOTS");
-        let ranges: Vec<Value> = self
-            .connection
-            .query(link, command, Slot::for_key(""))
-            .await?;
-        let mut firsts = BTreeMap::<String, u16>::new();
-        for range in &ranges {
-            let (start, node) = range_start(range).ok_or_else(garbled)?;
-            firsts
-                .entry(node)
-                .and_modify(|first| *first = start.min(*first))
-                .or_insert(start);
-        }
-        Ok(BTreeSet::from_iter(firsts.into_values())
-            .into_iter()
-            .collect())
+        let mut ranges = self.connection.guard(link.ranges()).await?;
+        ranges.sort_by_key(|range| range.start);
+        let mut seen = BTreeSet::new();
+        ranges.retain(|range| seen.insert(range.nodes.first().cloned()));
+        Ok(ranges.iter().map(|range| range.start).collect())
     }
-}
-
-/// The first slot and the master's id, from `[start, end, [host, port, id], ...]`.
-fn range_start(range: &Value) -> Option<(u16, String)> {
-    let range = range.as_sequence()?;
-    let id = range.get(2)?.as_sequence()?.get(2)?;
-    Some((
-        u16::from_redis_value_ref(range.first()?).ok()?,
-        String::from_redis_value_ref(id).ok()?,
-    ))
 }
 
 fn parse(cursor: &str, masters: &[u16]) -> Option<(usize, u64)> {

@@ -7,7 +7,7 @@ use tokenweir_ledger::{Check, RequestId, Rule, Stamp, Standing, Update, Window, 
 
 use super::{
     layout::{Key, SUFFIXES},
-    topology::Link,
+    link::Link,
 };
 use crate::store::Failure;
 

@@ -12,8 +12,8 @@ use tokenweir_ledger::{Admit, Rule, Stamp, Verdict};
 use super::{
     FAN_OUT, Redis,
     layout::Key,
+    link::Link,
     script::{self, Call, Found},
-    topology::Link,
 };
 use crate::store::Failure;
 

@@ -1,58 +1,34 @@
 //! From the command line to an open connection: one server, a Sentinel group or a Cluster.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use futures_util::future::select_ok;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind,
-    IntoConnectionInfo, RedisResult, TlsCertificates, TlsMode, Value,
-    aio::{ConnectionLike, MultiplexedConnection},
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo,
+    RedisResult, TlsCertificates, TlsMode, Value,
+    aio::MultiplexedConnection,
     cluster::ClusterClientBuilder,
-    cluster_async::ClusterConnection,
-    cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, Slot, SlotAddr},
     io::tcp::TcpSettings,
     sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType},
 };
 
+use super::link::{Link, Node};
 use crate::{cli, secret::Secret, tls};
-
-/// An open connection. Clones share it, and their commands are pipelined on it.
-#[derive(Clone)]
-pub enum Link {
-    /// To a lone server or to a Sentinel group's master.
-    Single(MultiplexedConnection),
-    /// To every node of a Cluster.
-    Cluster(ClusterConnection),
-}
 
 /// Finds the servers to talk to.
 pub struct Topology {
     seeds: Vec<Client>,
+    /// A Cluster's nodes when the last link was opened, for when no seed is left.
+    members: Vec<Node>,
     sentinel: Option<SentinelClient>,
     /// The master that the sentinels named when the last link was opened.
     master: Option<ConnectionAddr>,
     certificates: Option<TlsCertificates>,
     timeout: Duration,
-}
-
-impl Link {
-    /// Sends `command` to the master of `slot`.
-    pub async fn send(&self, command: Cmd, slot: Slot) -> RedisResult<Value> {
-        let reply = match self.clone() {
-            Self::Single(mut connection) => connection.req_packed_command(&command).await,
-            Self::Cluster(mut connection) => {
-                let route = Route::with_slot(slot, SlotAddr::Master);
-                let routing = RoutingInfo::SingleNode(SingleNodeRoutingInfo::SpecificNode(route));
-                connection.route_command(command, routing).await
-            }
-        };
-        reply?.extract_error()
-    }
-
-    /// Whether a script is confined to the keys of one slot.
-    pub fn is_cluster(&self) -> bool {
-        matches!(self, Self::Cluster(_))
-    }
 }
 
 impl Topology {
@@ -61,6 +37,7 @@ impl Topology {
         let file = options.redis_password_file.as_deref();
         let password = Secret::load(file, cli::REDIS_PASSWORD_VARIABLE)?;
         let certificates = tls::redis(options)?;
+        ensure!(!options.urls.is_empty(), "--redis needs a URL");
         let mut nodes = Vec::new();
         for (number, url) in (1..).zip(&options.urls) {
             // The URL is not quoted, because it may hold a password.
@@ -85,6 +62,7 @@ impl Topology {
             seeds: seeds
                 .collect::<Result<_, _>>()
                 .context("cannot use the Redis options")?,
+            members: Vec::new(),
             sentinel,
             master: None,
             certificates,
@@ -100,14 +78,36 @@ impl Topology {
             self.master = Some(master.get_connection_info().addr().clone());
             return Ok(Link::Single(connection));
         }
-        let mut failure = (ErrorKind::InvalidClientConfig, "no Redis URL").into();
-        for seed in &self.seeds {
-            match self.connect(seed).await {
-                Ok(connection) => return self.classify(connection).await,
-                Err(error) => failure = error,
+        let attempts = self.seeds.iter().map(|seed| Box::pin(self.connect(seed)));
+        let link = match select_ok(attempts).await.map(|(connection, _)| connection) {
+            Ok(connection) => self.classify(connection).await?,
+            Err(error) if self.members.is_empty() => return Err(error),
+            // Only as a last resort, since an old address may by now belong to another Cluster.
+            Err(_) => {
+                self.open_cluster(self.members.iter().filter_map(|node| self.locate(node)))
+                    .await?
+            }
+        };
+        if let Ok(ranges) = link.ranges().await {
+            let members: BTreeSet<_> = ranges.into_iter().flat_map(|range| range.nodes).collect();
+            self.members = members.into_iter().collect();
+        }
+        Ok(link)
+    }
+
+    /// The first seed's settings, at another node's address.
+    fn locate(&self, node: &Node) -> Option<ConnectionInfo> {
+        let seed = self.seeds.first()?.get_connection_info();
+        let mut address = seed.addr().clone();
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut address
+        {
+            *port = node.1;
+            if !node.0.is_empty() {
+                host.clone_from(&node.0);
             }
         }
-        Err(failure)
+        Some(seed.clone().set_addr(address))
     }
 
     /// Whether the sentinels now name another master. The old one may still take writes, and
@@ -148,18 +148,21 @@ impl Topology {
         let mode = hello.remove("mode").map(redis::from_redis_value::<String>);
         let misuse = |message| Err((ErrorKind::InvalidClientConfig, message).into());
         match mode.and_then(Result::ok).as_deref() {
-            Some("cluster") => self.open_cluster().await,
+            Some("cluster") => {
+                self.open_cluster(
+                    self.seeds
+                        .iter()
+                        .map(|seed| seed.get_connection_info().clone()),
+                )
+                .await
+            }
             Some("sentinel") => misuse("this is a sentinel: add --sentinel-master"),
             _ if self.seeds.len() > 1 => misuse("several URLs need a Cluster or --sentinel-master"),
             _ => Ok(Link::Single(connection)),
         }
     }
 
-    async fn open_cluster(&self) -> RedisResult<Link> {
-        let nodes = self
-            .seeds
-            .iter()
-            .map(|seed| seed.get_connection_info().clone());
+    async fn open_cluster(&self, nodes: impl Iterator<Item = ConnectionInfo>) -> RedisResult<Link> {
         let mut builder = ClusterClientBuilder::new(nodes)
             .tcp_settings(tcp_settings())
             .connection_timeout(self.connect_timeout())

@@ -51,6 +51,8 @@ impl Drop for Relay {
 
 async fn relay(mut client: TcpStream, port: u16, armed: Arc<AtomicBool>) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
     let (mut up, mut down) = ([0; 8192], [0; 8192]);
     loop {
         tokio::select! {

@@ -12,7 +12,7 @@ for i = 1, #ARGV, 4 do
   redis.call('HSET', key, field, expiry .. ' ' .. ceiling .. ' ' .. ARGV[i + 3])
   local ttl = math.max(expiry - now, 1000)
   if redis.call('PTTL', key) < ttl then
-    redis.call('PEXPIRE', key, ttl)
+    redis.call('PEXPIRE', key, string.format('%d', ttl))
   end
   -- Each new limit pays for a look at four, so retired ones go without a long sweep.
   local sample = old and {} or redis.call('HRANDFIELD', key, 4, 'WITHVALUES')

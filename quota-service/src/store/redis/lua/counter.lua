@@ -49,7 +49,7 @@ local function save(counter)
     expiry = math.max(expiry, counter.last_hold)
   end
   if expiry > now then
-    redis.call('SET', counter.key, head .. counter.grants .. counter.spend, 'PXAT', expiry)
+    redis.call('SET', counter.key, head .. counter.grants .. counter.spend, 'PXAT', digits(expiry))
   else
     redis.call('DEL', counter.key)
   end

@@ -42,8 +42,8 @@ end
 
 local function keep_holds_until(counter, expiry)
   counter.last_hold, counter.changed = math.max(counter.last_hold, expiry), true
-  redis.call('PEXPIREAT', counter.amounts_key, counter.last_hold)
-  redis.call('PEXPIREAT', counter.expiries_key, counter.last_hold)
+  redis.call('PEXPIREAT', counter.amounts_key, digits(counter.last_hold))
+  redis.call('PEXPIREAT', counter.expiries_key, digits(counter.last_hold))
 end
 
 local function place_hold(counter, id, amount, ttl)

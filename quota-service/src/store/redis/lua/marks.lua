@@ -24,7 +24,7 @@ end
 local function write_mark(counter, sender, sequence, by_admit)
   local key = counter.marks_key
   local added = redis.call('HSET', key, sender, struct.pack(MARK, now, sequence, by_admit and 1 or 0))
-  redis.call('PEXPIREAT', key, now + REMEMBER_FOR)
+  redis.call('PEXPIREAT', key, digits(now + REMEMBER_FOR))
   if added == 1 then
     -- Each new sender pays for a look at four marks, so old ones go without a long sweep.
     local sample = redis.call('HRANDFIELD', key, 4, 'WITHVALUES')

@@ -13,6 +13,11 @@ if not now then
   now = time[1] * 1000 + floor(time[2] / 1000)
 end
 
+-- Some Redis versions would write a round number with an exponent, which commands refuse.
+local function digits(time)
+  return string.format('%d', time)
+end
+
 -- The next point after `at` of a grid whose origin is `lead` before zero.
 local function next_boundary(at, step, lead)
   return at + step - (at + lead) % step
