@@ -166,7 +166,7 @@ fn listed(path: &[u8]) -> Option<(Endpoint, Option<&[u8]>)> {
     if api == Api::Gemini && after(start, "/publishers/anthropic/").is_some() {
         api = Api::Anthropic;
     }
-    if work == Work::Nothing && before(start, "/completions").is_some() {
+    if work == Work::Nothing && after(path, "/completions/").is_some() {
         // A server that matches prefixes would take this for a completion.
         work = Work::Generate;
     }

@@ -25,8 +25,8 @@ enum Section {
     Prelude,
     Headers,
     Payload,
-    /// A payload that is not what it should be.
-    BadPayload,
+    /// What follows a fault in a payload, or the end of its wrapper.
+    Remainder,
     Checksum,
     /// The lengths made no sense, so no later message can be found.
     Lost,
@@ -77,14 +77,8 @@ impl EventStream {
                             .take(MAX_HEADERS.saturating_sub(self.head.len())),
                     );
                 }
-                Section::Payload => {
-                    self.section = if self.payload(piece, events) {
-                        Section::Payload
-                    } else {
-                        Section::BadPayload
-                    }
-                }
-                Section::BadPayload => events.unread += piece.len() as u64,
+                Section::Payload => self.section = self.payload(piece, events),
+                Section::Remainder => events.unread += piece.len() as u64,
                 _ => {}
             }
             self.left -= piece.len();
@@ -98,18 +92,26 @@ impl EventStream {
         events.unread += bytes.len() as u64;
     }
 
-    fn payload(&mut self, piece: &[u8], events: &mut Events) -> bool {
+    /// Returns how the rest of the payload is to be taken.
+    fn payload(&mut self, piece: &[u8], events: &mut Events) -> Section {
         if !self.is_wrapped {
-            return events.feed_all(piece);
+            return if events.feed_all(piece) {
+                Section::Payload
+            } else {
+                Section::Remainder
+            };
         }
         let mut unwrapper = Unwrapper {
             base64: &mut self.base64,
             events,
         };
-        matches!(
-            self.wrapper.feed(piece, 0, &mut unwrapper),
-            Stop::Hungry | Stop::Ended(_)
-        )
+        match self.wrapper.feed(piece, 0, &mut unwrapper) {
+            Stop::Hungry => Section::Payload,
+            Stop::Ended(at) | Stop::Malformed(at) | Stop::TooDeep(at) => {
+                events.unread += piece.len().saturating_sub(at) as u64;
+                Section::Remainder
+            }
+        }
     }
 
     fn next_section(&mut self, events: &mut Events) -> Option<(Section, usize)> {
@@ -138,7 +140,7 @@ impl EventStream {
                 self.base64 = Base64::default();
                 (Section::Payload, self.payload_length)
             }
-            Section::Payload | Section::BadPayload => {
+            Section::Payload | Section::Remainder => {
                 events.end_frame();
                 events.reader.progress.has_ended |= self.is_metadata;
                 (Section::Checksum, CHECKSUM)

@@ -3,6 +3,7 @@
 use memchr::memchr2;
 
 use super::events::Events;
+use crate::json::{Stop, is_space};
 
 /// The most of one event that is held while it may still turn out to be the usage event.
 const MAX_HELD: usize = 16 * 1024;
@@ -177,7 +178,7 @@ impl Sse {
                 _ => Line::Field,
             };
         }
-        if self.line == Line::Data {
+        if self.line == Line::Data && self.fate != Fate::Hidden {
             used += events.skip_opening(bytes.get(used..).unwrap_or_default());
         }
         let rest = bytes.get(used..).unwrap_or_default();
@@ -192,19 +193,31 @@ impl Sse {
         used + piece.len()
     }
 
-    fn data(&mut self, piece: &[u8], events: &mut Events) {
-        if events.is_idle() && piece.trim_ascii_start().is_empty() {
-            return;
-        }
-        events.reader.progress.was_only_usage = false;
-        if !events.feed_all(piece) {
-            (self.line, self.fate) = (Line::Text, Fate::Shown);
-        } else if self.fate != Fate::Shown && events.is_idle() {
-            self.fate = if events.reader.progress.was_only_usage {
-                Fate::Hidden
-            } else {
-                Fate::Shown
-            };
+    fn data(&mut self, mut piece: &[u8], events: &mut Events) {
+        while !piece.is_empty() {
+            if events.is_idle() && piece.iter().all(|byte| is_space(*byte)) {
+                return;
+            }
+            if self.fate == Fate::Hidden {
+                // The event has more than its usage.
+                self.fate = Fate::Shown;
+            }
+            match events.feed(piece) {
+                Stop::Hungry => return,
+                Stop::Ended(end) => {
+                    let is_object = piece.get(end.wrapping_sub(1)) == Some(&b'}');
+                    let hides = self.fate == Fate::Undecided
+                        && is_object
+                        && events.reader.progress.was_only_usage;
+                    self.fate = if hides { Fate::Hidden } else { Fate::Shown };
+                    piece = piece.get(end..).unwrap_or_default();
+                }
+                Stop::Malformed(at) | Stop::TooDeep(at) => {
+                    events.unread += piece.len().saturating_sub(at) as u64;
+                    (self.line, self.fate) = (Line::Text, Fate::Shown);
+                    return;
+                }
+            }
         }
     }
 

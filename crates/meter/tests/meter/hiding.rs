@@ -76,6 +76,27 @@ fn usage_that_comes_with_a_choice_or_an_error_is_shown() {
 }
 
 #[test]
+fn an_event_with_more_than_one_document_is_shown() {
+    for data in [
+        format!("{}{USAGE}", delta("a")),
+        format!("{USAGE}\ndata: {{\"id\":"),
+        format!("[{USAGE}]"),
+    ] {
+        assert_shown(&sse(&[&data]), &sse(&[&data]));
+    }
+}
+
+#[test]
+fn finishing_twice_changes_nothing() {
+    let (mut response, mut rest) = (forced(200, &[SSE]), Vec::new());
+    receive(&mut response, &[b"data: {"]);
+    assert!(response.finish(&mut rest) && !response.finish(&mut rest));
+    let mut request = start(&post(CHAT));
+    request.feed(br#"{"stream_options":nu"#, &mut rest);
+    assert!(request.finish(&mut rest) && !request.finish(&mut rest));
+}
+
+#[test]
 fn a_stream_that_stops_in_an_event_loses_no_bytes() {
     assert_shown(&(sse(&[USAGE]) + "data: {\"id\":"), "data: {\"id\":");
     assert_shown(&(sse(&[USAGE]) + "data: [DONE]"), "data: [DONE]");

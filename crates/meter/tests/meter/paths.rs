@@ -158,6 +158,7 @@ fn a_free_ending_does_not_make_another_path_free() {
         ("POST", "/v1/chat/completions%3F/tokenize"),
         ("POST", "/v1/chat/completions/../tokenize"),
         ("POST", "/v1/chat/completions/tokenize"),
+        ("POST", "/v1/completions/x/tokenize"),
         ("POST", "/v1/chat/completions%00/tokenize"),
         ("POST", "/v1/messages/count_tokens/.."),
         ("POST", "/model/count-tokens/converse"),

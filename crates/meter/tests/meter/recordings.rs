@@ -28,12 +28,11 @@ impl Recording {
             .join("exchanges/cases");
         let Ok(entries) = fs::read_dir(&folder) else {
             // Unlike `eprintln!`, this is not captured when the test passes.
-            writeln!(
-                std::io::stderr(),
-                "SKIPPED: no recordings in {}; set SHARED_DIR",
+            let notice = format!(
+                "SKIPPED: no recordings in {}; set SHARED_DIR\n",
                 folder.display()
-            )
-            .unwrap();
+            );
+            std::io::stderr().write_all(notice.as_bytes()).unwrap();
             return Vec::new();
         };
         let mut all: Vec<Self> = entries
