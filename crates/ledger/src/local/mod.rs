@@ -18,9 +18,6 @@ mod table;
 
 pub use table::Table;
 
-/// The number of live counters that a table holds unless told otherwise.
-pub const DEFAULT_CAPACITY: u32 = 100_000;
-
 /// Envoy's key-value store, shared by all workers.
 pub trait SharedData {
     /// A key's value and its compare-and-swap number.

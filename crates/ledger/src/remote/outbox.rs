@@ -7,8 +7,9 @@ use super::keyed::{Key, Map};
 use super::queue::Pending;
 use crate::{Counter, Stamp};
 
-/// Polling starts no more calls while this many are unanswered.
-const MAX_FLYING: usize = 64;
+/// Polling starts no more calls while this many of its own are unanswered. Calls that responses
+/// wait for do not count, or a busy counter near its limit would hold up every lazy charge.
+const MAX_POLLED: usize = 64;
 /// With this many batches waiting to be retried, part of the store is down.
 const CONGESTED: usize = 256;
 /// A call that has neither ended nor been abandoned by now never will.
@@ -50,11 +51,19 @@ impl Batch {
     }
 }
 
-/// Each batch is ready to send, flying (sent and unanswered) or waiting to be retried.
+/// A batch that is sent and unanswered.
+pub(super) struct Flight {
+    pub batch: Batch,
+    pub sent: u64,
+    pub is_polled: bool,
+}
+
+/// Each batch is ready to send, flying or waiting to be retried.
 pub(super) struct Outbox {
     ready: VecDeque<Batch>,
-    /// With the time it was sent.
-    flying: Map<Ticket, (u64, Batch)>,
+    flying: Map<Ticket, Flight>,
+    /// How many of those were started by polling.
+    polled: usize,
     /// With the time it is due, and in that order.
     waiting: VecDeque<(u64, Batch)>,
     entries: usize,
@@ -65,6 +74,7 @@ impl Outbox {
         Self {
             ready: VecDeque::new(),
             flying: key.map(),
+            polled: 0,
             waiting: VecDeque::new(),
             entries: 0,
         }
@@ -89,7 +99,7 @@ impl Outbox {
     }
 
     pub fn is_busy(&self) -> bool {
-        self.flying.len() >= MAX_FLYING
+        self.polled >= MAX_POLLED
     }
 
     /// A counter from each batch that is not flying.
@@ -113,21 +123,23 @@ impl Outbox {
         Some(self.leave(batch))
     }
 
-    pub fn push_flying(&mut self, ticket: Ticket, batch: Batch, now: u64) {
-        self.entries += batch.entries.len();
-        self.flying.insert(ticket, (now, batch));
+    pub fn push_flying(&mut self, ticket: Ticket, flight: Flight) {
+        self.entries += flight.batch.entries.len();
+        self.polled += usize::from(flight.is_polled);
+        self.flying.insert(ticket, flight);
     }
 
     pub fn pop_flying(&mut self, ticket: Ticket) -> Option<Batch> {
-        let (_, batch) = self.flying.remove(&ticket)?;
-        Some(self.leave(batch))
+        let flight = self.flying.remove(&ticket)?;
+        self.polled -= usize::from(flight.is_polled);
+        Some(self.leave(flight.batch))
     }
 
     pub fn overdue(&self, now: u64) -> Vec<Ticket> {
         let overdue = self
             .flying
             .iter()
-            .filter(|(_, (sent, _))| now.saturating_sub(*sent) >= OVERDUE);
+            .filter(|(_, flight)| now.saturating_sub(flight.sent) >= OVERDUE);
         overdue.map(|(&ticket, _)| ticket).collect()
     }
 
@@ -152,7 +164,8 @@ impl Outbox {
         let mut batches: Vec<_> = self.ready.drain(..).collect();
         batches.extend(self.waiting.drain(..).map(|(_, batch)| batch));
         if flying_too {
-            batches.extend(self.flying.drain().map(|(_, (_, batch))| batch));
+            batches.extend(self.flying.drain().map(|(_, flight)| flight.batch));
+            self.polled = 0;
         }
         self.entries -= batches
             .iter()

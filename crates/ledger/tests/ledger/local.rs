@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use tokenweir_ledger::local::{DEFAULT_CAPACITY, SharedData, Table};
+use tokenweir_ledger::local::{SharedData, Table};
 use tokenweir_ledger::{Admit, Counter, StoreError, Window};
 #[cfg(target_arch = "wasm32")]
 use wasm_bindgen_test::wasm_bindgen_test as test;
@@ -31,9 +31,9 @@ fn serve(
 }
 
 #[test]
-fn the_default_capacity_is_reached_exactly_at_little_cost_for_each_request() {
-    let (data, table) = open(DEFAULT_CAPACITY);
-    let (limit, count) = (limit(1, HOUR), u64::from(DEFAULT_CAPACITY));
+fn a_large_capacity_is_reached_exactly_at_little_cost_for_each_request() {
+    let (data, table) = open(100_000);
+    let (limit, count) = (limit(1, HOUR), 100_000);
     for tenant in 0..count {
         assert_eq!(
             serve(&table, &data, &counter(&limit, tenant), tenant + 1, START),

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::Client;
-use crate::remote::outbox::{Batch, OVERDUE};
+use crate::remote::outbox::{Batch, Flight, OVERDUE};
 use crate::remote::protocol::{Receipt, limitador};
 use crate::remote::{Call, Protocol, Ticket};
 use crate::{Admit, Check, Limit, RequestId, Rule, Stamp, StoreError};
@@ -51,7 +51,7 @@ impl Client {
         {
             if !batch.is_stale(now) {
                 self.events.retries += u64::from(batch.attempts > 0);
-                return Some(self.send(batch, now));
+                return Some(self.send(batch, true, now));
             }
             self.events.drop_charges(batch.charges());
         }
@@ -98,11 +98,18 @@ impl Client {
         }
     }
 
-    pub(super) fn send(&mut self, mut batch: Batch, now: u64) -> (Ticket, Call) {
+    pub(super) fn send(&mut self, mut batch: Batch, is_polled: bool, now: u64) -> (Ticket, Call) {
         batch.first_sent.get_or_insert(now);
         batch.attempts = batch.attempts.saturating_add(1);
         let (ticket, call) = (self.ticket(), self.protocol.settle(&self.domain, &batch));
-        self.outbox.push_flying(ticket, batch, now);
+        self.outbox.push_flying(
+            ticket,
+            Flight {
+                batch,
+                sent: now,
+                is_polled,
+            },
+        );
         (ticket, call)
     }
 

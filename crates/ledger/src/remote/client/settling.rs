@@ -95,7 +95,7 @@ impl Client {
         let batches = self.freeze(entries);
         batches
             .into_iter()
-            .map(|batch| self.send(batch, now))
+            .map(|batch| self.send(batch, false, now))
             .collect()
     }
 

@@ -166,6 +166,29 @@ fn a_full_queue_counts_what_it_drops_and_still_merges() {
 }
 
 #[test]
+fn many_urgent_calls_do_not_hold_up_lazy_charges() {
+    let mut pair = Pair::new(10_000);
+    for _ in 0..500 {
+        pair.client.settle_now(spend(&hourly(1), 1), pair.now);
+    }
+    pair.client.settle_later(spend(&hourly(2), 7), pair.now);
+    pair.run_well(75);
+    assert_eq!(pair.service.charged(&hourly(2)), 7);
+}
+
+#[test]
+fn a_slow_store_is_sent_a_bounded_number_of_batches() {
+    let mut pair = Pair::new(10_000);
+    let mut sent = 0;
+    for round in 0..200 {
+        let now = pair.now + round * 100;
+        pair.client.settle_later(spend(&hourly(1), 1), now);
+        sent += std::iter::from_fn(|| pair.client.poll(now + 50)).count();
+    }
+    assert_eq!((sent, pair.client.queued()), (64, 65));
+}
+
+#[test]
 fn a_long_queue_goes_out_in_small_calls() {
     let mut pair = Pair::new(10_000);
     (0..5000).for_each(|number| {
