@@ -12,6 +12,7 @@ const MAX_DEPTH: usize = 100;
 /// What the parser needs of valid tokens.
 pub(super) struct Outline {
     /// The expression with `x` for each name and literal, and one operator for a run such as `!!`.
+    /// A space follows each infix operator, so it ends in `!` or `-` only after a prefix one.
     pub shape: String,
     /// For each token that opens a bracket, the index of the one that closes it.
     pub closers: Vec<usize>,
@@ -79,10 +80,8 @@ pub(super) fn outline(source: &str, tokens: &[Token<'_>]) -> Result<Outline, Pro
     };
     let mut expect = Expect::Operand;
     for (index, token) in tokens.iter().enumerate() {
-        let (symbol, repeats) = (
-            token.symbol(),
-            reader.symbol_before(index) == token.symbol(),
-        );
+        let symbol = token.symbol();
+        let repeats = reader.symbol_before(index) == symbol;
         // `- -` between operands is a subtraction and a negation, not a run.
         let in_run =
             expect == Expect::Operand && repeats && reader.outline.shape.ends_with(['!', '-']);

@@ -20,6 +20,11 @@ impl Budget {
         Self(Cell::new(MAX_STEPS))
     }
 
+    /// Enough to check the largest literal map that compiles for repeated keys.
+    pub fn for_loading() -> Self {
+        Self(Cell::new(8 * MAX_STEPS))
+    }
+
     pub fn spend(&self, steps: usize) -> Outcome<()> {
         let left = self.0.get().checked_sub(steps);
         self.0.set(left.unwrap_or(0));

@@ -38,23 +38,13 @@ pub(crate) fn run(root: &Node, inputs: &dyn Inputs) -> Outcome {
     .value(root, None)
 }
 
-/// Builds literal lists, maps, durations and timestamps once, instead of for each request.
-pub(crate) fn build_constants(node: &mut Node) {
-    match node {
-        Node::Matches(_, subject) => build_constants(subject),
-        Node::Call(op, operands) => {
-            operands.iter_mut().for_each(build_constants);
-            if matches!(op, Op::List | Op::Map | Op::Duration | Op::Timestamp)
-                && operands
-                    .iter()
-                    .all(|operand| matches!(operand, Node::Constant(_)))
-                && let Ok(value) = run(node, &|_: &Input| None)
-            {
-                *node = Node::Constant(value);
-            }
-        }
-        _ => {}
-    }
+/// Computes literal lists, maps, times and numbers once, instead of for each request.
+pub(crate) fn build_constants(root: &mut Node) {
+    let evaluator = Evaluator {
+        inputs: &|_: &Input| None,
+        budget: Budget::for_loading(),
+    };
+    evaluator.fold(root);
 }
 
 /// The error for operands that fit no overload. Null is how an absent body field arrives.
@@ -91,6 +81,25 @@ fn decide(decisive: bool, operands: &mut dyn Iterator<Item = Outcome<bool>>) -> 
 }
 
 impl Evaluator<'_> {
+    /// What fails here is left to fail at run time, where `&&`, `||` or `?:` may pass over it.
+    fn fold(&self, node: &mut Node) {
+        match node {
+            Node::Matches(_, subject) => self.fold(subject),
+            Node::Call(op, operands) => {
+                operands.iter_mut().for_each(|operand| self.fold(operand));
+                // Not string functions: their results could make a small plan fill the memory.
+                let builds = matches!(op, Op::List | Op::Map | Op::Duration | Op::Timestamp);
+                let is_known = |operand: &Node| matches!(operand, Node::Constant(value) if builds || arithmetic::real(value).is_some());
+                if operands.iter().all(is_known)
+                    && let Ok(value) = self.value(node, None)
+                {
+                    *node = Node::Constant(value);
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn value(&self, node: &Node, scope: Option<&Scope<'_>>) -> Outcome {
         self.budget.spend(1)?;
         match node {

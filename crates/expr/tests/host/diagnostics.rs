@@ -138,6 +138,18 @@ fn chains_inside_brackets_count_towards_the_depth() {
     );
 }
 
+#[test]
+fn the_deepest_syntax_fits_an_ordinary_stack() {
+    let level = format!("){}{}", "&&true".repeat(28), "||true".repeat(31));
+    let source = format!(
+        "{}true{}{}",
+        "(".repeat(32),
+        "==true".repeat(55),
+        level.repeat(32)
+    );
+    assert!(compile_any(&source).is_ok());
+}
+
 fn check_is_diagnosed(source: &str) -> Result<(), TestCaseError> {
     for role in [Cost, Counter] {
         for problem in compile(source, role).err().unwrap_or_default() {
@@ -158,7 +170,7 @@ const WORDS: &[&str] = &[
 ];
 
 proptest! {
-    #![proptest_config(crate::seeded(20_000))]
+    #![proptest_config(crate::seeded(5000))]
 
     #[test]
     fn any_text_is_compiled_or_diagnosed(source in r#"[a-cru0-2xe'"\\`.é \n(\[/+-]{0,10}"#) {

@@ -55,6 +55,10 @@ const MIXED: &[(&str, u64)] = &[
     ("input_tokens > 100 ? 0.5 * output_tokens : 7", 100),
     ("input_tokens in [101, 102] ? 1u : 0u", 1),
     ("{'gpt-4': 2.5, 'o1': 9}[model] * output_tokens", 500),
+    (
+        "{'gpt-4': 30.0 / 1000, 'o1': uint(1)}[model] * output_tokens",
+        6,
+    ),
     ("uint(output_tokens * 1.5) + 1u", 301),
     ("uint(output_tokens * 2) + 1u", 401),
     ("double(total_tokens) / 2.0", 151),
@@ -190,6 +194,18 @@ fn required_models_never_leave_out_a_model_that_could_match() {
             "{source}"
         );
     }
+}
+
+#[test]
+fn the_largest_price_table_can_be_looked_up() {
+    let entries: String = (0..1020)
+        .map(|n| format!("'fine-tuned-model-no-{n:04}':{n},"))
+        .collect();
+    let program = compiled(&format!("{{{entries}}}[model]"), Role::Cost).program;
+    assert_eq!(
+        program.cost(&|_: &Input| Some("fine-tuned-model-no-1019".into())),
+        Ok(1019)
+    );
 }
 
 #[test]

@@ -53,9 +53,10 @@ fn string_functions_pay_for_their_size() {
 
 #[test]
 fn the_largest_header_fits_in_ordinary_predicates() {
-    let commas = Value::from(format!("{}gold", ",".repeat(60 * 1024)).as_str());
+    let commas = Value::from(format!("{}agold,gold", ",".repeat(60 * 1024)).as_str());
     for stored in [
         "v1 exists split $header:groups ', eq trim @0 'gold",
+        "v1 ~[a-z]{1,114}gold $header:groups",
         "v1 ~(^|,)(gold|platinum)(,|$) $header:groups",
     ] {
         assert_eq!(run(stored, &commas), Ok(Value::Bool(true)), "{stored}");
