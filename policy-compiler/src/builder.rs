@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use tokenweir_plan::Limit;
+use tokenweir_plan::{Condition, Limit, Source, Test};
 
 use crate::ObjectName;
-use crate::diagnostic::Report;
+use crate::diagnostic::{Report, listed, or_did_you_mean};
 use crate::input::Span;
 use crate::policy::{Draft, Policy};
 use crate::topology::{Place, TargetRef, Topology};
@@ -90,14 +90,16 @@ impl Builder {
         }
     }
 
-    /// The places that a policy's Gateway and route targets mean.
-    pub fn attach(
+    /// Opens the account of a policy on Gateways and routes, and returns the places that they mean.
+    pub fn attach<'a>(
         &mut self,
         policy: &Policy,
         targets: &[TargetRef],
+        drafts: impl Iterator<Item = &'a Draft> + Clone,
         topology: &Topology,
         report: &Report<'_>,
     ) -> BTreeSet<Place> {
+        self.declare(policy, drafts.clone());
         let mut places = BTreeSet::new();
         for resolved in targets
             .iter()
@@ -106,6 +108,7 @@ impl Builder {
             self.describe(policy, resolved.description);
             places.extend(resolved.place);
         }
+        drafts.for_each(|draft| warn_if_unserved(draft, &places, topology, report));
         let is_elsewhere = places.is_empty() && !targets.is_empty();
         if is_elsewhere {
             report.note(
@@ -154,5 +157,48 @@ impl Builder {
                 report.warn(account.span, format!("{label} can never apply: other policies take precedence wherever it is bound"), help);
             }
         }
+    }
+}
+
+/// Warns of a limit on models that none of its routes takes. A Gateway may have routes that the
+/// input lacks, so only routes in the input are judged.
+fn warn_if_unserved(
+    draft: &Draft,
+    places: &BTreeSet<Place>,
+    topology: &Topology,
+    report: &Report<'_>,
+) {
+    let models = draft
+        .limit
+        .when
+        .iter()
+        .find_map(|condition| match condition {
+            Condition::Text(Source::Model, Test::Exact(model)) => Some(vec![model.clone()]),
+            Condition::Predicate(program) => program.required_models(),
+            _ => None,
+        });
+    let routes = || {
+        places
+            .iter()
+            .map(|place| topology.route(place.route.as_ref()?))
+            .collect::<Option<Vec<_>>>()
+    };
+    let Some((models, routes)) = models.and_then(|models| Some((models, routes()?))) else {
+        return;
+    };
+    let rules = || routes.iter().flat_map(|route| &route.info.rules);
+    if let Some(first) = models.first().filter(|_| {
+        !routes.is_empty() && !rules().any(|rule| models.iter().any(|model| rule.accepts(model)))
+    }) {
+        let served: BTreeSet<_> = rules().filter_map(|rule| rule.models()).flatten().collect();
+        let help = or_did_you_mean(first, &served, format!("they take {}", listed(&served)));
+        report.warn(
+            draft.span,
+            format!(
+                "this limit can never apply: its routes do not take the model {}",
+                listed(&models)
+            ),
+            help,
+        );
     }
 }

@@ -6,7 +6,7 @@ use tokenweir_expr::Input;
 use tokenweir_plan::{Cost, KeyPart, Layer, Limit, Matcher, Plan, Source, VERSION};
 
 use crate::builder::{Account, Builder, Provenance};
-use crate::diagnostic::{Diagnostic, Report, Severity, listed, or_did_you_mean, quoted};
+use crate::diagnostic::{Diagnostic, Report, Severity};
 use crate::input::{self, Kind, Resource, Sources, Span};
 use crate::policy::Cel;
 use crate::quota::{self, QuotaPolicy};
@@ -60,7 +60,12 @@ pub fn compile(sources: &Sources, options: &Options) -> Outcome {
     );
     let mut builder = Builder::default();
     let compiled = bind(&policies, &topology, options, &mut builder, &report);
-    store::check(&compiled.plan, &builder.provenance, &report);
+    store::check(
+        &compiled.plan,
+        &builder.provenance,
+        options.reserve,
+        &report,
+    );
     if report.has_errors() {
         report.keep_only_errors_since(mark);
     } else {
@@ -198,50 +203,11 @@ fn check_whole(
         fail(&error.to_string(), "check the flags");
     }
 
-    let routed = compiled
-        .routes
-        .iter()
-        .filter(|route| route.is_ai)
-        .flat_map(|route| &route.rules)
-        .flat_map(|rule| &rule.backends);
-    let backends = || {
-        routed
-            .clone()
-            .map(|backend| ObjectName::new(&backend.namespace, &backend.name))
-            .chain(compiled.unrouted_backends.iter().cloned())
-    };
-    for bind in &topology.binds {
-        if !topology.binds_a_route(bind, &builder.targeted_routes)
-            && !backends().any(|backend| bind.names_backend(&backend))
-        {
-            let routes = builder
-                .targeted_routes
-                .iter()
-                .chain(topology.routes.iter().map(|route| &route.name))
-                .cloned();
-            let names: BTreeSet<_> = routes
-                .chain(backends())
-                .map(|name| name.to_string())
-                .collect();
-            let help = or_did_you_mean(
-                &bind.name,
-                &names,
-                format!("the input has {}", listed(&names)),
-            );
-            let section = bind
-                .section
-                .as_ref()
-                .map(|section| format!(" with a rule {}", quoted(section)))
-                .unwrap_or_default();
-            report.add(Diagnostic::usage(
-                format!(
-                    "`--bind` names {}, but there is no such route or backend{section}",
-                    quoted(&bind.name)
-                ),
-                help,
-            ));
-        }
-    }
+    topology.check_binds(
+        &builder.targeted_routes,
+        &compiled.unrouted_backends,
+        report,
+    );
 
     let mut doubled = builder.accounts.iter().filter(|(label, account)| {
         label.starts_with(Kind::BackendTrafficPolicy.name()) && !account.is_elsewhere

@@ -2,16 +2,28 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use tokenweir_ledger::remote::{Needs, shortfalls};
+use tokenweir_ledger::remote::{Needs, Protocol, shortfalls};
+use tokenweir_ledger::wire::MAX_CHECKS;
 use tokenweir_plan::Plan;
 
 use crate::builder::Provenance;
-use crate::diagnostic::Report;
+use crate::diagnostic::{Diagnostic, Report, Severity};
 
-pub(crate) fn check(plan: &Plan, provenance: &[Provenance], report: &Report<'_>) {
+pub(crate) fn check(plan: &Plan, provenance: &[Provenance], reserve: bool, report: &Report<'_>) {
     let Some((protocol, _)) = plan.settings.store.remote() else {
         return;
     };
+    if protocol == Protocol::QuotaService {
+        check_call_size(plan, provenance, report);
+    } else if reserve && plan.limits.iter().all(|limit| limit.hold.is_none()) {
+        // No limit will report it.
+        report.add(Diagnostic::new(
+            Severity::Error,
+            None,
+            "this store cannot place holds",
+            "remove `--reserve`, or use `local` or `quota-service`",
+        ));
+    }
     let bindings = plan.layers.iter().flat_map(|layer| &layer.bindings);
     let alternatives: HashSet<_> = bindings
         .filter(|binding| binding.backends.len() > 1)
@@ -48,5 +60,25 @@ pub(crate) fn check(plan: &Plan, provenance: &[Provenance], report: &Report<'_>)
             others => format!(" (here and in {others} more)"),
         };
         report.warn(span, message + &others, help);
+    }
+}
+
+/// The service would refuse every call for a request that is sure to meet too many limits.
+fn check_call_size(plan: &Plan, provenance: &[Provenance], report: &Report<'_>) {
+    for binding in plan.layers.iter().flat_map(|layer| &layer.bindings) {
+        let mut certain = binding
+            .limits
+            .iter()
+            .filter(|position| plan.limits[**position].when.is_empty());
+        if let Some(position) = certain.nth(MAX_CHECKS) {
+            let message = format!(
+                "quota-service takes at most {MAX_CHECKS} limits for one request, and this is one more"
+            );
+            report.error(
+                provenance[*position].span,
+                message,
+                "give the limits conditions, or use one limit with a counter for each tenant",
+            );
+        }
     }
 }

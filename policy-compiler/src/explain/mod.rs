@@ -249,7 +249,7 @@ impl Explainer<'_> {
             .iter()
             .any(|failure| failure.limit == position);
         match fate {
-            Fate::False(condition) => format!("it is not so that {}", reasons[*condition]),
+            Fate::False(condition) => format!("it applies only where {}", reasons[*condition]),
             Fate::Failed(condition, error) if has_failed => {
                 let then = match self.matcher.plan().settings.on_failure {
                     OnFailure::Allow => "the limit is skipped",

@@ -7,6 +7,9 @@ use super::yaml::{Node, Value};
 use super::{Object, Span, parse_count};
 use crate::diagnostic::{Diagnostic, Report, listed, or_did_you_mean, quoted};
 
+/// What a value without a key goes by.
+const DOCUMENT: &str = "this document";
+
 /// A value, with the key under which it stands.
 #[derive(Clone, Copy)]
 pub(crate) struct Field<'a> {
@@ -22,9 +25,18 @@ impl<'a> Field<'a> {
     pub(super) fn document(node: &'a Node, report: &'a Report<'a>) -> Self {
         Self {
             node,
-            name: "document",
+            name: DOCUMENT,
             key_span: node.span,
             report,
+        }
+    }
+
+    /// What a message calls it.
+    pub(super) fn title(self) -> String {
+        if self.name == DOCUMENT {
+            DOCUMENT.into()
+        } else {
+            quoted(self.name)
         }
     }
 
@@ -267,11 +279,7 @@ impl<'a> Field<'a> {
             Value::Map(_) => "a mapping".into(),
             Value::Tagged(tag) => format!("tagged {}", quoted(tag)),
         };
-        let (line, _) = self.report.sources.line_of(self.span());
         let help = match &self.node.value {
-            _ if line.contains("{{") => {
-                "this looks like a template; give the output of `helm template` instead"
-            }
             Value::Tagged(_) => {
                 "quote a value that starts with `!`, or first run the tool that resolves the tag"
             }
@@ -281,8 +289,8 @@ impl<'a> Field<'a> {
             _ => "write the value on the same line, in quotes if it has `: ` or braces",
         };
         self.refuse(
-            format!("{} must be {wanted}, but is {found}", quoted(self.name)),
-            help,
+            format!("{} must be {wanted}, but is {found}", self.title()),
+            self.report.sources.hint(self.span()).unwrap_or(help),
         )
     }
 }

@@ -126,7 +126,7 @@ fn without_kind(document: Field<'_>) {
     {
         field.report.error(
             field.key_span,
-            format!("unknown field {} in `document`", quoted(field.name)),
+            format!("unknown field {} in this document", quoted(field.name)),
             "did you mean `kind`?",
         );
     } else if (has("version") && has("layers")) || document.peek_all().next().is_none() {

@@ -3,6 +3,7 @@
 mod decode;
 mod field;
 mod files;
+mod json;
 mod kind;
 mod manifest;
 mod number;

@@ -26,13 +26,18 @@ impl<'a> Object<'a> {
         for entry in fields {
             if known.contains(&entry.name) {
                 object.fields.push(entry);
+            } else if entry.is_null() && entry.name.bytes().all(|byte| byte.is_ascii_digit()) {
+                object.unknown(
+                    entry,
+                    "a comma ends a value between braces; write the number before it without one",
+                );
             } else if let Some(meant) = closest(entry.name, known) {
                 object.misspell(entry, meant);
             } else {
                 object.unknown(
                     entry,
                     format!(
-                        "check its indentation; the fields here are {}",
+                        "check its indentation; a field here is one of {}",
                         listed(known)
                     ),
                 );
@@ -77,7 +82,7 @@ impl<'a> Object<'a> {
 
     pub fn require(&self, name: &str) -> Option<Field<'a>> {
         if !self.mentions(name) {
-            let message = format!("{} has no `{name}`", quoted(self.field.name));
+            let message = format!("{} has no `{name}`", self.field.title());
             self.field.report.error(
                 self.field.key_span,
                 message,
@@ -122,7 +127,7 @@ impl<'a> Object<'a> {
             format!(
                 "unknown field {} in {}",
                 quoted(entry.name),
-                quoted(self.field.name)
+                self.field.title()
             ),
             help,
         );

@@ -8,6 +8,9 @@ use serde::Serialize;
 
 use super::decode::{Fault, decode};
 
+/// How far from a fault its cause is looked for.
+const NEARBY_BYTES: usize = 80;
+
 /// Every file of the input, decoded.
 #[derive(Debug, Default)]
 pub struct Sources {
@@ -22,7 +25,9 @@ pub(super) struct Source {
     pub text: String,
     /// Why the text must not be parsed.
     pub fault: Option<Fault>,
-    pub line_starts: Vec<usize>,
+    line_starts: Vec<usize>,
+    /// The bytes that do not start a character.
+    continuations: Vec<u32>,
 }
 
 /// Bytes of one file's decoded text.
@@ -56,32 +61,73 @@ impl Sources {
             .into_iter()
             .chain(text.match_indices('\n').map(|(at, _)| at + 1))
             .collect();
+        let continuations = (0..text.len() as u32)
+            .filter(|at| !text.is_char_boundary(*at as usize))
+            .collect();
         self.files.push(Source {
             name: name.replace(char::is_control, "?"),
             path,
             text,
             fault,
             line_starts,
+            continuations,
         });
     }
 
     /// Where a span starts.
     pub fn locate(&self, span: Span) -> Location {
-        let (line, marked) = self.line_of(span);
         Location {
             file: self.name(span).into(),
             line: self.line_index(span) + 1,
-            column: line[..marked.start].chars().count() + 1,
+            column: self.column(span, self.line_of(span).1.start),
         }
     }
 
     /// Where a span ends, or its first line does.
     pub(crate) fn locate_end(&self, span: Span) -> Location {
-        let (line, marked) = self.line_of(span);
         Location {
-            column: line[..marked.end].chars().count() + 1,
+            column: self.column(span, self.line_of(span).1.end),
             ..self.locate(span)
         }
+    }
+
+    /// The likely cause of a fault at this place, where the text there is not plain YAML at all.
+    pub(super) fn hint(&self, span: Span) -> Option<&'static str> {
+        let source = self.source(span);
+        let (line, marked) = self.line_of(span);
+        let at = source.line_starts[self.line_index(span)] + marked.start;
+        let nearby = &source.text.as_bytes()
+            [at.saturating_sub(NEARBY_BYTES)..(at + NEARBY_BYTES).min(source.text.len())];
+        let has = |text: &str| {
+            nearby
+                .windows(text.len())
+                .any(|window| window == text.as_bytes())
+        };
+        if line.starts_with("```") {
+            Some("this is Markdown; remove the lines of backticks")
+        } else if has("{{") {
+            Some("this looks like a template; give the output of `helm template` instead")
+        } else if has("\u{A0}") {
+            Some(
+                "there are no-break spaces here, as in text copied from a web page; replace them with spaces",
+            )
+        } else {
+            line.trim_start_matches(' ')
+                .starts_with('\t')
+                .then_some("indent with spaces, not tabs")
+        }
+    }
+
+    /// Minified JSON is all one line, which must not be counted afresh for each policy.
+    fn column(&self, span: Span, byte: usize) -> usize {
+        let source = self.source(span);
+        let start = source.line_starts[self.line_index(span)];
+        let continuing_before = |end| {
+            source
+                .continuations
+                .partition_point(|at| (*at as usize) < end)
+        };
+        byte + 1 - (continuing_before(start + byte) - continuing_before(start))
     }
 
     pub(crate) fn name(&self, span: Span) -> &str {

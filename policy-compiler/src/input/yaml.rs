@@ -1,14 +1,13 @@
 //! YAML and JSON as a tree with positions. Aliases and merge keys are resolved; scalars stay
 //! text, because only the field that reads one knows its type.
 
-use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::rc::Rc;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Tag};
-use serde::de::IgnoredAny;
 
+use super::json::streams;
 use super::{Sources, Span};
 use crate::diagnostic::{Diagnostic, Report};
 
@@ -79,26 +78,6 @@ pub(crate) fn documents(report: &Report<'_>) -> Vec<Node> {
         }
     }
     documents
-}
-
-/// The YAML streams of a file, with their offsets. YAML has no place for what `jq` prints, which
-/// is one JSON value after another, nor for indenting with tabs.
-fn streams(text: &str) -> Vec<(usize, Cow<'_, str>)> {
-    let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
-    let mut streams = Vec::new();
-    let mut start = 0;
-    while text.trim_start().starts_with(['{', '[']) {
-        match values.next() {
-            Some(Ok(_)) => streams.push((
-                start,
-                text[start..values.byte_offset()].replace('\t', " ").into(),
-            )),
-            Some(Err(_)) => break,
-            None => return streams,
-        }
-        start = values.byte_offset();
-    }
-    vec![(0, text.into())]
 }
 
 /// A node with its size once every alias in it is written out.
@@ -251,16 +230,8 @@ impl Builder<'_> {
         if cause.contains("recursion limit") {
             return too_deep(span);
         }
-        let (line, _) = self.sources.line_of(span);
-        let help = if line.contains("{{") && !line.contains("{{\"") {
-            "this looks like a template; give the output of `helm template` instead"
-        } else if line.trim_start_matches(' ').starts_with('\t') {
-            "indent with spaces, not tabs"
-        } else if line.contains('\u{A0}') {
-            "the line has no-break spaces, as text copied from a web page does; replace them with spaces"
-        } else {
-            "check the indentation and quotes here and just above; quote a value that has `: ` or starts with a symbol"
-        };
+        let usual = "check the indentation and quotes here and just above; quote a value that has `: ` or starts with a symbol";
+        let help = self.sources.hint(span).unwrap_or(usual);
         Diagnostic::error(span, format!("invalid YAML: {cause}"), help).into()
     }
 }

@@ -87,7 +87,7 @@ impl Expression {
                     canonical.push('"');
                 }
                 (None, '/') if characters.peek() == Some(&'/') => {
-                    drop(characters.find(|next| *next == '\n'))
+                    characters.find(|next| *next == '\n');
                 }
                 (None, _) if character.is_whitespace() => {}
                 (Some(open), _) if character == open => {

@@ -27,8 +27,14 @@ pub(crate) fn layer(
 ) -> Layer {
     let mut attached: BTreeMap<Place, Vec<&TokenPolicy>> = BTreeMap::new();
     for policy in policies {
-        builder.declare(&policy.policy, policy.limits.values().flatten());
-        for place in builder.attach(&policy.policy, policy.target.as_slice(), topology, report) {
+        let drafts = policy.limits.values().flatten();
+        for place in builder.attach(
+            &policy.policy,
+            policy.target.as_slice(),
+            drafts,
+            topology,
+            report,
+        ) {
             attached.entry(place).or_default().push(policy);
         }
     }

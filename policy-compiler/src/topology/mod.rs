@@ -1,5 +1,6 @@
 //! The Gateways, routes and backends of the input, and the traffic that a policy's target means.
 
+mod binds;
 mod choose;
 mod costs;
 mod gateway;

@@ -66,21 +66,6 @@ impl Topology {
         self.binds.iter().filter_map(router).collect()
     }
 
-    /// Whether `--bind` names a route, and a rule that it has.
-    pub fn binds_a_route(&self, bind: &crate::Bind, targeted: &BTreeSet<ObjectName>) -> bool {
-        let mut names = targeted
-            .iter()
-            .chain(self.route_positions.keys())
-            .chain(&self.elsewhere);
-        names.any(|name| {
-            bind.names_route(name)
-                && bind
-                    .section
-                    .as_ref()
-                    .is_none_or(|section| self.rule_of(name, section).is_some())
-        })
-    }
-
     /// Envoy AI Gateway matches a request twice, and the filter may be told the first match, made
     /// before the model was known: a `route-not-found` rule, a rule without matches, or one that
     /// the client picked with its own `x-ai-eg-model`. So none of them is taken at its word.

@@ -74,11 +74,8 @@ fn attach<'a>(
     let mut attached = BTreeMap::new();
     for policy in policies {
         let places = if policy.has_rate_limit() {
-            builder.declare(
-                &policy.policy,
-                policy.rules().iter().map(|rule| &rule.draft),
-            );
-            builder.attach(&policy.policy, &policy.targets, topology, report)
+            let drafts = policy.rules().iter().map(|rule| &rule.draft);
+            builder.attach(&policy.policy, &policy.targets, drafts, topology, report)
         } else {
             // It limits nothing, so faults in its targets are not ours to report.
             let unheard = Report::new(report.sources);

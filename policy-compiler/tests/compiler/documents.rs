@@ -1,0 +1,109 @@
+//! Policies that other people wrote, and those that our own pages show.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use crate::run::{on, repository, run};
+
+const POLICY_KINDS: [&str; 3] = [
+    "kind: QuotaPolicy",
+    "kind: BackendTrafficPolicy",
+    "kind: TokenRateLimitPolicy",
+];
+
+fn files(folder: &Path, extension: &str) -> Vec<PathBuf> {
+    let paths = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    paths
+        .flat_map(|path| {
+            if path.is_dir() {
+                files(&path, extension)
+            } else {
+                vec![path]
+            }
+        })
+        .filter(|path| path.extension().is_some_and(|found| found == extension))
+        .collect()
+}
+
+/// A page's YAML blocks that hold a whole policy.
+fn examples(page: &str) -> Vec<String> {
+    let blocks = page
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(|block| block.strip_prefix("yaml").or(block.strip_prefix("yml")));
+    let is_policy = |block: &&str| {
+        block.contains("apiVersion:")
+            && block
+                .lines()
+                .any(|line| POLICY_KINDS.contains(&line.trim()))
+    };
+    blocks.filter(is_policy).map(str::to_owned).collect()
+}
+
+#[test]
+fn every_whole_policy_in_the_docs_compiles() {
+    let readme = Some(repository().join("README.md")).filter(|readme| readme.exists());
+    let mut count = 0;
+    for page in files(&repository().join("docs"), "md")
+        .into_iter()
+        .chain(readme)
+    {
+        for example in examples(&fs::read_to_string(&page).unwrap()) {
+            let run = on("compile", &example, &[]);
+            assert_eq!(run.status, 0, "{}:\n{}", page.display(), run.stderr);
+            count += 1;
+        }
+    }
+    assert!(
+        count >= POLICY_KINDS.len(),
+        "only {count} examples were found"
+    );
+}
+
+#[test]
+fn the_reference_has_every_flag_of_check_and_explain() {
+    let reference = fs::read_to_string(repository().join("docs/compiler.md")).unwrap();
+    let help = run(&["explain", "--help"], "").stdout;
+    let flags: Vec<_> = help
+        .split(|character: char| !character.is_ascii_alphanumeric() && character != '-')
+        .filter(|word| word.starts_with("--") && *word != "--help")
+        .collect();
+    assert!(flags.len() > 30, "{help}");
+    for flag in flags {
+        assert!(reference.contains(flag), "docs/compiler.md lacks {flag}");
+    }
+}
+
+#[test]
+fn every_upstream_example_compiles() {
+    let shared = std::env::var_os("SHARED_DIR")
+        .map_or_else(|| repository().join("../shared"), PathBuf::from)
+        .join("policies");
+    if !shared.is_dir() {
+        // Straight to the stream, which the test harness does not capture.
+        writeln!(
+            std::io::stderr(),
+            "SKIPPED every_upstream_example_compiles: set SHARED_DIR to a folder with policies/"
+        )
+        .unwrap();
+        return;
+    }
+    let examples = files(&shared, "yaml");
+    assert!(!examples.is_empty());
+    for path in examples {
+        let run = run(&["compile", path.to_str().unwrap()], "");
+        assert_eq!(run.status, 0, "{}", run.stderr);
+        assert!(
+            !tokenweir_plan::Plan::from_json(run.stdout.as_bytes())
+                .unwrap()
+                .limits
+                .is_empty(),
+            "{}",
+            path.display()
+        );
+    }
+}

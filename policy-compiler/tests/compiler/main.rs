@@ -1,0 +1,18 @@
+//! The compiler as its users meet it: policies go in through the command line, and the plan that
+//! comes out is judged by the filter's own `Matcher`.
+
+mod binding;
+mod command_line;
+mod documents;
+mod explain;
+mod ids;
+mod input_forms;
+mod manifests;
+mod proxy;
+mod quota;
+mod refusals;
+mod run;
+mod spec_pages;
+mod stores;
+mod token;
+mod traffic;
