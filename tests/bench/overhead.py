@@ -1,0 +1,79 @@
+"""What each gateway costs on each workload."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from tests.bench import chart, report, variants
+from tests.bench.measure import Effort, Result, Trial, compare, progress
+from tests.bench.report import Section
+from tests.bench.variants import Lab
+from tests.bench.workloads import WORKLOADS
+
+TARGETS = {
+    ("local", "bare"): {"chat": 1.5, "stream": 2, "paced": 1.25, "prompt": 2, "embed": 2},
+    ("quota-service", "native"): {"chat": 1, "prompt": 0.25, "embed": 0.1},
+    ("quota-service", "peer"): {"chat": 0.25, "stream": 0.2, "embed": 0.2},
+}
+"""The most that the first variant's CPU per request should be, as a share of the second's."""
+
+Results = Mapping[str, Mapping[str, Result]]
+"""By workload, then by variant."""
+
+
+def measure(lab: Lab, effort: Effort, names: Sequence[str], workloads: Sequence[str]) -> Section:
+    skipped = {name: needs for name in names if (needs := variants.missing(name))}
+    notes = [f"NOT MEASURED: {_label(name)}, which needs {' and '.join(n)}." for name, n in skipped.items()]
+    for note in notes:
+        progress(note)
+    started = [lab.variant(name) for name in names if name not in skipped]
+    results: dict[str, dict[str, Result]] = {}
+    for name in workloads:
+        progress(f"overhead: {name}")
+        workload = WORKLOADS[name]
+        # json_to_metadata does not read SSE, so the native chain would charge a stream nothing.
+        able = [variant for variant in started if not (workload.is_stream and variant.name == "native")]
+        found = compare(lab.folder, (Trial(variant, workload) for variant in able), effort)
+        if found:
+            results[name] = {variant.name: result for variant, result in zip(able, found, strict=True)}
+    return Section("\n\n".join([_ratios(results), _figures(results), *notes]), _chart(results))
+
+
+def _label(name: str) -> str:
+    peer = Path(os.environ.get("PEER_WASM") or "peer module").stem
+    return {"bare": "bare Envoy", "native": "native chain", "peer": peer}.get(name, f"Tokenweir, {name}")
+
+
+def _ratios(results: Results) -> str:
+    def cell(workload: str, ours: str, theirs: str) -> str:
+        found, target = results[workload], TARGETS[ours, theirs].get(workload)
+        if ours in found and theirs in found:
+            return report.ratio(found[ours].ratios(found[theirs]), target)
+        return "" if target is None else f"not measured; ≤ {target:g}"
+
+    header = ["Workload", *(f"`{ours}` ÷ {_label(theirs)}" for ours, theirs in TARGETS)]
+    rows = ([workload, *(cell(workload, *pair) for pair in TARGETS)] for workload in results)
+    return report.table(header, rows, labels=len(header))
+
+
+def _figures(results: Results) -> str:
+    header = ["Workload", "Gateway", "Envoy CPU, µs", "Store CPU, µs", "Requests/s", "p50, ms", "p99, ms"]
+    rows = []
+    for workload, found in results.items():
+        for name, result in found.items():
+            median = result.median
+            store_cpu = median.server_cpu + median.redis_cpu
+            cpu = f"{median.envoy_cpu:,.0f}", f"{store_cpu:,.0f}" if store_cpu else ""
+            speed = f"{median.rate:,.0f}", f"{median.p50_ms:,.2f}", f"{median.p99_ms:,.2f}"
+            rows.append([workload, _label(name), *cpu, *speed, f"{median.resident_bytes / 2**20:,.0f}"])
+    return report.table([*header, "Envoy memory, MiB"], rows, labels=2)
+
+
+def _chart(results: Results) -> str:
+    groups = {
+        f"{workload}: {WORKLOADS[workload].description.replace('`', '')}": {
+            _label(name): result.median.envoy_cpu for name, result in found.items()
+        }
+        for workload, found in results.items()
+    }
+    return chart.bars("Envoy's CPU per request (less is better)", groups, ours="Tokenweir")
