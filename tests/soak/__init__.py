@@ -1,0 +1,1 @@
+"""The soak test behind `make soak`. docs/performance.md describes it."""
