@@ -1,0 +1,1 @@
+"""What `policy-compiler` emits, the packages, the manifests and the monitoring files."""
