@@ -38,6 +38,8 @@ pub struct Exchange {
     response_meter: Option<Box<Meters>>,
     /// The request was changed so that its stream reports usage.
     forced_usage: bool,
+    /// The stream now carries another protocol, whose frames are not read.
+    upgraded: bool,
     model: Option<String>,
     verdict: Verdict,
     /// Present once the limits are selected, if there are any.
@@ -103,6 +105,7 @@ impl Exchange {
                 request_meter: None,
                 response_meter: None,
                 forced_usage: false,
+                upgraded: false,
                 model: None,
                 verdict: Verdict::Abandoned,
                 account: None,

@@ -30,6 +30,7 @@ impl Exchange {
             return Flow::Pause;
         }
 
+        self.upgraded = status == SWITCHING_PROTOCOLS;
         self.find_server(host, succeeded);
         self.start_response_meter(status, &headers);
         self.response
@@ -50,7 +51,7 @@ impl Exchange {
             host.set_header(Side::Response, "content-length", None);
         }
 
-        if end_of_stream || status == SWITCHING_PROTOCOLS {
+        if end_of_stream || self.upgraded {
             self.finish_response(host, None);
             self.settle_before_end(host);
         }
@@ -60,7 +61,7 @@ impl Exchange {
 
     /// Some of the response's body has come. `size` includes what is paused.
     pub fn on_response_body(&mut self, host: &impl Host, size: usize, end_of_stream: bool) -> Flow {
-        if !self.has_response() && self.response_meter.is_none() {
+        if self.upgraded || (!self.has_response() && self.response_meter.is_none()) {
             return Flow::Continue;
         }
         let had_whole_body = self.response.has_whole_body();
@@ -141,10 +142,7 @@ impl Exchange {
             return;
         };
         // Without an account, there may still be a forced usage event to hide.
-        if request.consumes_tokens()
-            && status != SWITCHING_PROTOCOLS
-            && (self.account.is_some() || self.forced_usage)
-        {
+        if request.consumes_tokens() && (self.account.is_some() || self.forced_usage) {
             self.response_meter = Some(Box::new(Meters::new(
                 request,
                 status,
@@ -152,7 +150,7 @@ impl Exchange {
                 self.limits(),
             )));
         }
-        if self.request.has_whole_body() || status == SWITCHING_PROTOCOLS {
+        if self.request.has_whole_body() || self.upgraded {
             self.request_meter = None;
         }
     }

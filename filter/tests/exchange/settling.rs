@@ -168,3 +168,22 @@ fn a_policys_pointers_price_only_its_own_limits() {
         [300, 2]
     );
 }
+
+#[test]
+fn a_websocket_costs_one_token_and_its_frames_are_neither_read_nor_held() {
+    let mut rig = Rig::new(remote(), &[limit(900, json!({}))]);
+    rig.open(
+        &[
+            (":method", "GET"),
+            (":path", "/v1/realtime?model=m"),
+            ("upgrade", "websocket"),
+        ],
+        false,
+    );
+    rig.serve();
+    rig.headers(Response, &[(":status", "101")], false);
+    rig.data(Response, answer(300), false);
+    assert_eq!(rig.envoy.response.borrow().got_body, answer(300).as_bytes());
+    rig.serve();
+    assert_eq!((rig.served, &rig.end()["total_tokens"]), (1, &json!(1)));
+}
