@@ -70,6 +70,15 @@ lint: ## Check formatting, lints and types
 	git grep -lE '^#!/usr/bin/env bash' | xargs shellcheck
 	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy
 
+bench: build redis ## Measure Envoy's cost for each request; BENCH='--help' lists the options
+	$(PYTHON) -m tests.bench $(BENCH)
+
+soak: build redis ## Run ten minutes of mixed traffic, reloads and outages
+	$(PYTHON) -m tests.soak $(SOAK)
+
+fuzz: ## Run each fuzz target for five minutes
+	scripts/fuzz all 300
+
 package: build ## Write the OCI image and the archives to dist/package/
 	scripts/package
 
