@@ -1,8 +1,8 @@
 //! How compile time and plan size grow with the number of policies.
 //!
 //! `cargo bench -p policy-compiler` runs the whole `compile` command in this process, from YAML
-//! bytes to JSON text. Policy counts may be given as arguments. No two expressions are the same, so
-//! the cache of compiled CEL does not help.
+//! bytes to JSON text. Policy counts may be given as arguments. Each policy's expressions have names
+//! and numbers of their own, in a few shapes, as generated policies do.
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};

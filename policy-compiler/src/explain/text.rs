@@ -80,6 +80,8 @@ impl fmt::Display for Applying {
             "counter",
             if self.tenant.is_empty() {
                 "one for all".into()
+            } else if self.tenant.split('/').any(|part| part == "~") {
+                format!("{} (`~` is anonymous: the request lacks that value)", self.tenant)
             } else {
                 self.tenant.clone()
             },
