@@ -24,7 +24,13 @@ fn main() -> ExitCode {
         .filter_map(|argument| argument.parse().ok())
         .collect();
     if counts.is_empty() {
-        counts = vec![1000, 10_000];
+        // `cargo test --all-targets` runs this too, unoptimised and without `--bench`.
+        let is_bench = std::env::args().any(|argument| argument == "--bench");
+        counts = if is_bench {
+            vec![1000, 10_000]
+        } else {
+            vec![30]
+        };
     }
     println!("| Workload | Policies | Input (kB) | Median (ms) | Per policy (µs) | Plan (kB) |");
     println!("|---|--:|--:|--:|--:|--:|");

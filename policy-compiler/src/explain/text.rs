@@ -81,7 +81,10 @@ impl fmt::Display for Applying {
             if self.tenant.is_empty() {
                 "one for all".into()
             } else if self.tenant.split('/').any(|part| part == "~") {
-                format!("{} (`~` is anonymous: the request lacks that value)", self.tenant)
+                format!(
+                    "{} (`~` is anonymous: the request lacks that value)",
+                    self.tenant
+                )
             } else {
                 self.tenant.clone()
             },
