@@ -18,12 +18,16 @@ pub(super) fn print(stream: &mut dyn Write, text: &str) -> io::Result<()> {
 /// Replaces a file in one step, through any symbolic link and keeping its permissions.
 pub(super) fn replace(path: &Path, text: &str) -> io::Result<()> {
     let existing = fs::metadata(path).ok();
-    // A device or a pipe cannot be renamed over.
-    if existing
-        .as_ref()
-        .is_some_and(|existing| !existing.is_file())
+    // A device or a pipe cannot be renamed over, and a file that the shell has opened must not be.
+    let is_open = ["/dev/stdout", "/dev/stderr", "/dev/fd"]
+        .iter()
+        .any(|name| path.starts_with(name));
+    if is_open
+        || existing
+            .as_ref()
+            .is_some_and(|existing| !existing.is_file())
     {
-        return print(&mut fs::OpenOptions::new().write(true).open(path)?, text);
+        return print(&mut fs::OpenOptions::new().append(true).open(path)?, text);
     }
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let folder = path

@@ -18,11 +18,7 @@ impl<'a> Object<'a> {
         fields: Vec<Field<'a>>,
         known: &'static [&'static str],
     ) -> Self {
-        let mut object = Self {
-            field,
-            fields: Vec::new(),
-            misspelt: Vec::new(),
-        };
+        let mut object = Self::empty(field);
         for entry in fields {
             if known.contains(&entry.name) {
                 object.fields.push(entry);
@@ -51,11 +47,7 @@ impl<'a> Object<'a> {
         fields: Vec<Field<'a>>,
         used: &'static [&'static str],
     ) -> Self {
-        let mut object = Self {
-            field,
-            fields: Vec::new(),
-            misspelt: Vec::new(),
-        };
+        let mut object = Self::empty(field);
         for entry in fields {
             match used
                 .iter()
@@ -131,6 +123,14 @@ impl<'a> Object<'a> {
             ),
             help,
         );
+    }
+
+    fn empty(field: Field<'a>) -> Self {
+        Self {
+            field,
+            fields: Vec::new(),
+            misspelt: Vec::new(),
+        }
     }
 
     fn misspell(&mut self, entry: Field<'a>, meant: &'static str) {
