@@ -70,11 +70,11 @@ lint: ## Check formatting, lints and types
 	git grep -lE '^#!/usr/bin/env bash' | xargs shellcheck
 	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy
 
-bench: build redis ## Measure Envoy's cost for each request; BENCH='--help' lists the options
-	$(PYTHON) -m tests.bench $(BENCH)
+bench: build redis ## Measure Envoy's cost for each request; FLAGS=--help lists the options
+	$(PYTHON) -m tests.bench $(FLAGS)
 
 soak: build redis ## Run ten minutes of mixed traffic, reloads and outages
-	$(PYTHON) -m tests.soak $(SOAK)
+	$(PYTHON) -m tests.soak $(FLAGS)
 
 fuzz: ## Run each fuzz target for five minutes
 	scripts/fuzz all 300

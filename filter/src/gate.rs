@@ -20,6 +20,8 @@ pub struct Gate {
     paused: Paused,
     /// The bytes still to come, where Content-Length tells.
     remaining: Option<u64>,
+    /// A body callback has come. Until one has, paused headers keep all others away.
+    has_data: bool,
     /// Envoy has reported the end of the stream.
     ended: bool,
     /// The last byte, cut out of data too large to pause.
@@ -43,6 +45,7 @@ impl Gate {
             side,
             paused: Paused::Nothing,
             remaining: None,
+            has_data: false,
             ended: false,
             tail: None,
             must_pause_next: false,
@@ -64,7 +67,7 @@ impl Gate {
         self.remaining = self
             .remaining
             .and_then(|remaining| remaining.checked_sub((size - seen) as u64));
-        self.ended = end_of_stream;
+        (self.has_data, self.ended) = (true, end_of_stream);
         seen..size
     }
 
@@ -95,6 +98,11 @@ impl Gate {
                 && self
                     .remaining
                     .is_none_or(|remaining| remaining <= MAX_PADDING))
+    }
+
+    /// Whether all that is left of the message is its end, and Envoy will report that.
+    pub fn is_about_to_end(&self, document_closed: bool) -> bool {
+        self.has_data && !self.ended && self.is_closing(document_closed)
     }
 
     /// Whether anything is kept back.

@@ -261,7 +261,7 @@ impl Exchange {
     }
 
     pub(super) fn send_refusal_if_due(&mut self, host: &impl Host) {
-        if self.request.has_ended() || !self.request_is_closing() || self.has_response() {
+        if !self.request.is_about_to_end(self.document_is_closed()) || self.has_response() {
             self.send_refusal(host);
         }
     }

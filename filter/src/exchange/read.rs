@@ -261,11 +261,13 @@ impl Exchange {
     }
 
     pub(super) fn request_is_closing(&self) -> bool {
-        self.request.is_closing(
-            self.request_meter
-                .as_ref()
-                .is_some_and(|meter| meter.is_complete()),
-        )
+        self.request.is_closing(self.document_is_closed())
+    }
+
+    pub(super) fn document_is_closed(&self) -> bool {
+        self.request_meter
+            .as_ref()
+            .is_some_and(|meter| meter.is_complete())
     }
 }
 

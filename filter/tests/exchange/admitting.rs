@@ -206,3 +206,15 @@ fn a_limit_name_stays_text_in_the_refusal_and_the_stats() {
         1
     );
 }
+
+#[test]
+fn a_refusal_at_the_headers_does_not_wait_for_an_end_that_pausing_them_keeps_away() {
+    let upgrade = [(":method", "GET"), ("upgrade", "websocket")];
+    for headers in [&upgrade[..], &[("content-length", "0")]] {
+        let mut rig = Rig::new(remote(), &[limit(1, json!({"when": []}))]);
+        rig.spend(5);
+        rig.open(headers, false);
+        rig.serve();
+        assert_eq!(rig.status(), Some(429));
+    }
+}

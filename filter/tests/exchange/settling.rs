@@ -184,6 +184,6 @@ fn a_websocket_costs_one_token_and_its_frames_are_neither_read_nor_held() {
     rig.headers(Response, &[(":status", "101")], false);
     rig.data(Response, answer(300), false);
     assert_eq!(rig.envoy.response.borrow().got_body, answer(300).as_bytes());
-    rig.serve();
+    rig.wait(100);
     assert_eq!((rig.served, &rig.end()["total_tokens"]), (1, &json!(1)));
 }
