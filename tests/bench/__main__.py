@@ -1,6 +1,7 @@
 """Measures Tokenweir beside bare Envoy and its rivals. See docs/performance.md."""
 
 import argparse
+import functools
 import os
 import sys
 import tempfile
@@ -86,14 +87,15 @@ def _hold(lab: Lab, variant: str, workload: str, seconds: float) -> None:
 def _measure(lab: Lab, arguments: argparse.Namespace) -> None:
     effort, start = Effort(arguments.rounds, arguments.seconds), time.monotonic()
     conditions = report.conditions(effort, os.getloadavg()[0])
-    parts = {"overhead": lambda *common: overhead.measure(*common, arguments.variants, arguments.workloads)}
+    chosen = functools.partial(overhead.measure, names=arguments.variants, workloads=arguments.workloads)
+    parts = PARTS | {"overhead": chosen}
     docs = programs.ROOT / "docs"
     arguments.out.mkdir(parents=True, exist_ok=True)
     page = [conditions]
     for name in arguments.parts:
         progress(name)
         with lab.scope():
-            section = (parts | PARTS)[name](lab, effort)
+            section = parts[name](lab, effort)
         page.append(f"## {name}\n\n{section.markdown}")
         print(f"{page[-1]}\n", flush=True)
         (arguments.out / "results.md").write_text("\n\n".join(page) + "\n")

@@ -9,8 +9,8 @@ from pathlib import Path
 from tests.rig import ports, programs
 
 CONCURRENCY = 16
-HTTP1 = ("--h1", "--clients", str(CONCURRENCY))
-HTTP2 = ("--clients", "1", "--max-concurrent-streams", str(CONCURRENCY))
+HTTP1 = ["--h1", "--clients", str(CONCURRENCY)]
+HTTP2 = ["--clients", "1", "--max-concurrent-streams", str(CONCURRENCY)]
 """Each client walks the list of paths from its start, so only a lone client visits each once."""
 
 _DEADLINE = 600

@@ -50,7 +50,7 @@ def _events(count: int) -> list[bytes]:
 
 
 def _stream(name: str, description: str, count: int, pace: float = 0, **options: object) -> Workload:
-    request = llm.prompt(text=_text(_PROSE, 960), stream=True, **options)
+    request = llm.prompt(llm.MODEL, _text(_PROSE, 960), stream=True, **options)
     return Workload(name, description, request, _events(count), is_stream=True, pace=pace)
 
 

@@ -68,7 +68,8 @@ def _soak(stack: Stack, seconds: float, seed: int) -> tuple[str, dict[str, list[
     elapsed = time.monotonic() - start
     # The last aborted exchanges are still on their way to the access log.
     time.sleep(2)
-    checks, rows, recorded = {"clients got the answers due": traffic.surprises}, [], {}
+    checks, rows = {"clients got the answers due": traffic.surprises}, []
+    recorded: dict[str, int] = {}
     for name, gateway in site.gateways.items():
         records, (early, late) = Records.of(gateway), audit.early_and_late(history[name])
         recorded |= records.tokens
