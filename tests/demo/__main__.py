@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
         "run",
         help=run.__doc__,
         description=run.__doc__,
-        epilog="Other options, and those in $FLAGS, go to `policy-compiler envoy`: --listen, --api-key-env...",
+        epilog="Other options, and those in $FLAGS, go to `policy-compiler envoy`, such as --listen.",
         allow_abbrev=False,
     )
     # make hands its variables on in the environment, where no shell has to quote them.

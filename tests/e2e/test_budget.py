@@ -1,5 +1,6 @@
 """The main scenario, and the edges of a budget."""
 
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -85,7 +86,15 @@ def test_tenants_whose_names_run_together_stay_apart(stack, store):
     policy = policies.token_policy(limits={"pair": policies.token_limit(100, counters=counters)})
     gateway = stack.serve([policy], store=store)
     pairs = [(f"a{mark}b", "c") for mark in "_:/|,{"] + [("a", f"b{mark}c") for mark in "_:/|,{"]
-    pairs += [("ab", "c"), ("a", "bc"), ("é" * 900 + "1", "c"), ("é" * 900 + "2", "c"), ('"\\', "%22")]
+    pairs += [
+        ("ab", "c"),
+        ("a", "bc"),
+        ("é" * 900 + "1", "c"),
+        ("é" * 900 + "2", "c"),
+        ('"\\', "%22"),
+        ("\udcff", "c"),
+        ("\udcfe", "c"),
+    ]
     for first, second in pairs:
         assert gateway.statuses(2, 100, headers={"x-a": first, "x-b": second}) == [200, 429], (first, second)
 
@@ -118,6 +127,15 @@ def test_thousands_of_concurrent_requests_leave_the_counter_at_their_sum(stack, 
     wait.rests_at(gateway.used, sum(range(1, clients * each + 1)))
     by_worker = gateway.envoy.stats(rf"^listener\..*_{gateway.port}\.worker_\d\.downstream_cx_total")
     assert len(+by_worker) == 2
+
+
+def test_thousands_of_multiplexed_streams_leave_the_counter_at_their_sum(stack, store, tmp_path):
+    gateway = stack.serve([budget(AMPLE)], "--reserve", store=store)
+    (body := tmp_path / "body.json").write_bytes(llm.prompt(stream=True))
+    h2load = [programs.installed("h2load", "nghttp2-client"), "-n2000", "-c8", "-m16", "-d", body]
+    result = subprocess.run([*h2load, gateway.url + llm.CHAT], capture_output=True, text=True, timeout=300)
+    assert "2000 2xx" in result.stdout
+    wait.rests_at(gateway.used, 2000 * 300)
 
 
 @pytest.mark.parametrize(("on_failure", "when_full"), [("allow", 200), ("deny", 503)])

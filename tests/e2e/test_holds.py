@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tests.rig import llm, load, policies, wait
+from tests.rig import client, llm, load, policies, wait
 from tests.rig.gateway import unique
 from tests.rig.policies import budget, full_name, token_limit, token_policy
 from tests.rig.script import Gate, Reply, Reset
@@ -187,6 +187,20 @@ def test_an_admission_that_is_applied_late_leaves_nothing_held(stack, ending):
         [(7, 0)],
         quiet=1,
     )
+
+
+def test_a_verdict_that_comes_after_an_early_answer_leaves_nothing_held(stack):
+    gateway = stack.serve([budget(10**6)], *LONG_HOLDS, store="quota-service")
+    gate = Gate()
+    reply = llm.stream([llm.usage_event(10, 20), llm.DONE, gate])
+    reply.early = True
+    with stack.service.frozen():
+        exchange = gateway.start(reply, body=CAPPED, framing=client.CHUNKED)
+        exchange.connection.read_for(0.3)
+    exchange.connection.read_for(0.5)
+    gate.open()
+    exchange.finish()
+    wait.rests_at(gateway.used, sum(exchange.costs))
 
 
 def test_a_long_stream_keeps_its_hold(stack, store):

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 
 import pytest
 
@@ -21,6 +22,10 @@ BROKEN_REPLIES = {
     "unimplemented": (Reply(headers=GRPC | {"grpc-status": "12"}), None),
     "not-grpc": (Reply([b"<html>"], headers={"content-type": "text/html"}), None),
     "cut-short": (Reply([b"\0\0\0\0\x20abc"], headers=GRPC, trailers={"grpc-status": "0"}), None),
+}
+FAILING_AT_ONCE = {
+    "no-endpoints": {"load_assignment": {"cluster_name": "empty"}},
+    "circuit-breaker": {"circuit_breakers": {"thresholds": [{"max_pending_requests": 0, "max_requests": 0}]}},
 }
 each_mode = pytest.mark.parametrize("on_failure", ["allow", "deny"])
 
@@ -73,6 +78,19 @@ def test_a_store_that_is_not_listening(stack, on_failure):
 
 
 @each_mode
+@pytest.mark.parametrize("fault", FAILING_AT_ONCE)
+def test_a_call_that_envoy_fails_before_it_returns(stack, fault, on_failure):
+    store = Store("quota-service", ports.lease())
+    store.clusters = [dataclasses.replace(store.clusters[0], extra=FAILING_AT_ONCE[fault])]
+    assert_follows(stack, store, on_failure, None)
+
+
+def test_a_cluster_whose_name_happens_to_be_valid_protobuf(stack):
+    store = Store("quota-service", stack.service.port, cluster="quota-svc")
+    assert stack.serve([budget(900)], store=store).statuses(4, 300) == [200, 200, 200, 429]
+
+
+@each_mode
 @pytest.mark.parametrize("fault", BROKEN_REPLIES)
 def test_a_garbled_reply(stack, fault, on_failure):
     reply, cause = BROKEN_REPLIES[fault]
@@ -122,7 +140,7 @@ def fragile(stack):
 def test_counters_end_at_exactly_the_usage_served_through_every_outage(stack, fragile, flags):
     tokens, requests = (
         budget(AMPLE),
-        policies.traffic_policy(policies.traffic_rule(AMPLE, policies.EACH_TENANT)),
+        policies.traffic_policy(policies.traffic_rule(AMPLE, policies.EACH_TENANT, shared=True)),
     )
     # A denied request may have been counted by an admission whose reply was lost.
     counts_requests = "allow" in flags

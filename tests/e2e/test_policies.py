@@ -27,11 +27,19 @@ TOTAL = [{"metadataKey": "total", "type": "TotalToken"}]
 
 @pytest.fixture
 def two_routes(stack):
-    return [Route(f"httproute/default/{name}/rule/0/match/0/*", stack.backend, f"/{name}") for name in "ab"]
+    return [
+        Route(f"httproute/default/{name}/rule/0/match/0/*", stack.backend, headers={"x-route": name})
+        for name in "ab"
+    ]
 
 
 def on_routes(gateway, names, tokens=100):
-    return [gateway.call(tokens, path=f"/{name}{llm.CHAT}").status for name in names]
+    return [gateway.call(tokens, headers={"x-route": name}).status for name in names]
+
+
+def priced_route(name, costs):
+    rule = policies.ai_rule({"name": "backend"}) | {"matches": [header("x-route", name)]}
+    return ai_route(name, rule, costs=costs)
 
 
 def test_shared_mode_charges_every_bucket_and_admits_while_any_has_room(stack, store):
@@ -134,8 +142,8 @@ def test_a_fractional_cost_rounds_to_the_nearest_whole(stack):
 def test_each_route_prices_a_key_by_its_own_formula(stack, two_routes):
     free = [{"metadataKey": "total", "type": "CEL", "cel": "0"}]
     resources = [
-        ai_route("a", costs=free),
-        ai_route("b", costs=TOTAL),
+        priced_route("a", free),
+        priced_route("b", TOTAL),
         traffic_policy(traffic_rule(100, tokens="total")),
     ]
     assert on_routes(stack.serve(resources, routes=two_routes), "aabb") == [200, 200, 200, 429]
@@ -144,7 +152,7 @@ def test_each_route_prices_a_key_by_its_own_formula(stack, two_routes):
 @pytest.mark.parametrize(("shared", "expected"), [(True, [200, 429, 429]), (False, [200, 200, 429])])
 def test_a_shared_rule_keeps_its_cost_and_spans_routes(stack, two_routes, shared, expected):
     rule = traffic_rule(500, tokens="total", shared=shared)
-    resources = [ai_route("a", costs=TOTAL), ai_route("b", costs=TOTAL), traffic_policy(rule)]
+    resources = [priced_route("a", TOTAL), priced_route("b", TOTAL), traffic_policy(rule)]
     assert on_routes(stack.serve(resources, routes=two_routes), "aba", 500) == expected
 
 

@@ -89,7 +89,7 @@ def test_stats_count_every_request_under_one_verdict(stack):
     gateway.call(path="/v1/messages/count_tokens")
     verdicts = {"admitted": 3, "refused": 1, "unmatched": 1, "unreadable": 1, "exempt": 1}
     expected = {f"requests;verdict={verdict}": count for verdict, count in verdicts.items()}
-    expected |= {f"usage;source={source}": 1 for source in ("reported", "estimated", "none")}
+    expected |= {"usage;source=reported": 1, "usage;source=estimated": 1, "usage;source=none": 2}
     wait.reaches(lambda: gateway.envoy.stats(r"tokenweir\.(requests|usage);") - before, expected)
 
 

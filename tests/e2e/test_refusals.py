@@ -64,11 +64,12 @@ def test_a_refused_stream_is_a_whole_429_and_not_a_cut_connection(spent, framing
     assert "error" in response.json()
 
 
-def test_a_limits_name_stays_text_in_the_error(stack):
+def test_a_limit_with_an_awkward_name_is_called_the_same_in_the_error_and_the_record(stack):
     name = 'the "big" one\\ é'
     exchange = stack.serve([token_policy(limits={name: token_limit(0)})]).call()
-    assert name in exchange.response.json()["error"]["message"]
-    assert name in exchange.record["costs"][0]["limit"]
+    called = exchange.record["costs"][0]["limit"]
+    assert re.fullmatch("the.+big.+one.+é", called)
+    assert called in exchange.response.json()["error"]["message"]
 
 
 def test_a_wait_past_a_minute_tells_sdks_not_to_retry(stack, store):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.rig import llm, policies, wait
+from tests.rig import llm, policies, programs, wait
 from tests.rig.envoy import Rejected
 from tests.rig.gateway import unique
 from tests.rig.load import Load
@@ -70,6 +70,18 @@ def test_adding_reordering_and_raising_rules_keeps_the_spend(stack, store):
     wait.reaches(lambda: gateway.used(tenant="bob"), 0)
     assert gateway.statuses(2, 300, tenant="alice") == [200, 429]
     assert gateway.statuses(2, 300, tenant="carol") == [200, 429]
+
+
+def test_a_new_build_of_the_module_keeps_the_local_counters(stack, tmp_path):
+    gateway = stack.serve([budget(600)])
+    assert gateway.call(300).status == 200
+    custom_section = b"\0\2\1x"
+    (module := tmp_path / "next.wasm").write_bytes(
+        programs.built("tokenweir.wasm").read_bytes() + custom_section
+    )
+    gateway.reload(gateway.listener.plan, module)
+    gateway.envoy.wait_until_drained()
+    assert gateway.statuses(2, 300) == [200, 429]
 
 
 def edited(change):

@@ -146,6 +146,16 @@ def test_a_client_that_expects_100_continue(uploads):
     uploads.assert_both(document(100 * KIB), CONTENT_LENGTH, "http1", headers={"expect": "100-continue"})
 
 
+@each_framing
+@each_upstream
+def test_an_upstream_that_refuses_an_upload_at_its_headers(uploads, framing, upstream):
+    reply = llm.document({"error": "bad key"}, 401)
+    reply.early = True
+    exchange = uploads.send(cut(document(MIB), 100, pause=0.1), framing, upstream, "alice", reply)
+    assert (exchange.status, exchange.response.body) == (401, reply.body)
+    assert exchange.record is None or not any(exchange.costs)
+
+
 def test_a_connection_is_usable_after_a_refusal(uploads):
     with uploads.gateway.connect() as connection:
         statuses = [

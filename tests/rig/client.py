@@ -118,6 +118,14 @@ class Connection:
             raise AssertionError(f"{text!r} never came: {self.response}")
         return self.response
 
+    def read_for(self, seconds: float) -> Response:
+        """Reads until the response is over or nothing has come for so long."""
+        self.socket.settimeout(seconds)
+        with contextlib.suppress(TimeoutError):
+            self.read()
+        self.socket.settimeout(wait.DEADLINE)
+        return self.response
+
     def read(self) -> Response:
         return self.read_until(lambda _: False)
 
@@ -161,7 +169,7 @@ class Http1(Connection):
         fields = [*([] if "host" in names else [("host", "localhost")]), *headers]
         if has_body and "content-length" not in names:
             fields.append(("transfer-encoding", "chunked"))
-        encoded = [(name.encode(), value.encode()) for name, value in fields]
+        encoded = [(name.encode(), value.encode(errors="surrogateescape")) for name, value in fields]
         self._emit(h11.Request(method=method, target=path, headers=encoded))
         if not has_body:
             self._emit(h11.EndOfMessage())

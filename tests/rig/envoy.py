@@ -11,9 +11,10 @@ from tests.rig import client, ports, programs
 from tests.rig.listener import Cluster, Config, Listener, address
 from tests.rig.process import Process
 
+# Envoy also says that the VM failed when the filter rightly refuses a plan.
 _CRASH = re.compile(
-    r"panicked|RuntimeError|Function: \w+ failed|Wasm VM failed|Caught [\w ]+, suspect faulting"
-    r"|assert failure|envoy bug failure"
+    r"panicked|RuntimeError|Function: \w+ failed|Wasm VM failed(?! Failed to configure)"
+    r"|Caught [\w ]+, suspect faulting|assert failure|envoy bug failure"
 )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import uuid
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 from tests.rig import client, llm, ports, wait
@@ -117,9 +118,9 @@ class Gateway:
             self.envoy.remove(self.port)
         ports.release(self.port)
 
-    def reload(self, plan: str) -> None:
+    def reload(self, plan: str, module: Path | None = None) -> None:
         """Delivers another plan. Raises Rejected if the filter refuses it."""
-        listener = dataclasses.replace(self.listener, plan=plan)
+        listener = dataclasses.replace(self.listener, plan=plan, module=module)
         self.envoy.put(self.port, listener)
         self.listener = listener
 

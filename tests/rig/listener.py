@@ -43,7 +43,7 @@ class Cluster:
         }
         protocol = {"http2_protocol_options": _HTTP2} if self.http2 else {"http_protocol_options": _HTTP1}
         options = "extensions.upstreams.http.v3.HttpProtocolOptions"
-        return typed(
+        config = typed(
             "config.cluster.v3.Cluster",
             name=self.name,
             connect_timeout="30s",
@@ -52,8 +52,8 @@ class Cluster:
             typed_extension_protocol_options={
                 f"envoy.{options}": typed(options, explicit_http_config=protocol)
             },
-            **self.extra,
         )
+        return {**config, **self.extra}
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ class Listener:
     host: str = ports.HOST
     virtual_host: str = "all"
     vm_id: str = "tokenweir"
+    module: Path | None = None
     manager: Mapping[str, object] = field(default_factory=dict)
     """More fields of Envoy's HttpConnectionManager."""
 
@@ -124,7 +125,7 @@ class Listener:
     def _filter(self) -> list[Config]:
         if self.plan is None:
             return []
-        code = {"local": {"filename": str(programs.built("tokenweir.wasm"))}}
+        code = {"local": {"filename": str(self.module or programs.built("tokenweir.wasm"))}}
         plugin = {
             "name": "tokenweir",
             "vm_config": {"vm_id": self.vm_id, "runtime": "envoy.wasm.runtime.v8", "code": code},

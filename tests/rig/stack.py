@@ -38,14 +38,19 @@ class Store:
     """A choice of store, as the compiler's flags and as Envoy's cluster. Its counters are its own."""
 
     def __init__(
-        self, kind: str = "local", port: int | None = None, timeout: str = "30s", domain: str | None = None
+        self,
+        kind: str = "local",
+        port: int | None = None,
+        timeout: str = "30s",
+        domain: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         """A remote store without a port has no cluster."""
         self.domain = domain or unique("d")
         self.flags = ["--store", kind]
         self.clusters: list[Cluster] = []
         if kind != "local":
-            name = f"store-{port}"
+            name = cluster or f"store-{port}"
             self.flags += ["--cluster", name, "--timeout", timeout, "--domain", self.domain]
             if port is not None:
                 self.clusters = [Cluster(name, port, http2=True, extra={"circuit_breakers": _ROOMY})]
