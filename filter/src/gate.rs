@@ -130,11 +130,6 @@ impl Gate {
         self.pause_if(wait || would_be_lost, Paused::Data(size))
     }
 
-    /// Whether data of this size can be paused without a 413.
-    pub fn can_pause(&self, size: usize) -> bool {
-        size <= PAUSABLE || matches!(self.paused, Paused::Data(_))
-    }
-
     /// Ends a body callback by passing all but the last byte. Only for a message that cannot end
     /// in trailers: the byte goes back in at the next body callback.
     pub fn data_but_last_byte(&mut self, host: &impl Host, size: usize) -> Flow {

@@ -14,6 +14,11 @@ use crate::{Host, Metric};
 /// A worker writes each kind of log line at most this often, in milliseconds.
 const LOG_INTERVAL: u64 = 5000;
 
+thread_local! {
+/// This VM's part of `vm_memory_bytes`. Several plans can share one VM.
+static MEMORY_SHARE: Cell<i64> = const { Cell::new(0) };
+}
+
 const SOURCES: [Source; 3] = [Source::Reported, Source::Estimated, Source::None];
 const ROLES: [(Role, &str); 4] = [
     (Role::Predicate, "predicate"),
@@ -43,7 +48,7 @@ pub struct Stats {
     pub holds_placed: Counter,
     pub holds_released: Counter,
     pub charges_queued: Gauge,
-    pub vm_memory_bytes: Gauge,
+    vm_memory_bytes: Gauge,
     /// By the limit's position in the plan.
     limits: RefCell<Vec<LimitStats>>,
     /// When each kind of log line may next be written.
@@ -109,6 +114,12 @@ impl Stats {
             limits: RefCell::new((0..limits).map(|_| LimitStats::default()).collect()),
             quiet_until: RefCell::default(),
         }
+    }
+
+    pub fn memory(&self, host: &impl Host, bytes: u64) {
+        self.vm_memory_bytes.share.set(MEMORY_SHARE.get());
+        self.vm_memory_bytes.set_share(host, bytes);
+        MEMORY_SHARE.set(self.vm_memory_bytes.share.get());
     }
 
     pub fn verdict(&self, host: &impl Host, verdict: Verdict) {

@@ -78,9 +78,7 @@ impl Worker {
             remote.tick(host, &self.stats, now);
         }
         if self.retire_by.get().is_none() {
-            self.stats
-                .vm_memory_bytes
-                .set_share(host, host.memory_size());
+            self.stats.memory(host, host.memory_size());
         }
     }
 
@@ -98,7 +96,7 @@ impl Worker {
     pub fn retire(&self, host: &impl Host) -> bool {
         self.retire_by
             .set(Some(host.now().saturating_add(RETIREMENT_MS)));
-        self.stats.vm_memory_bytes.set_share(host, 0);
+        self.stats.memory(host, 0);
         self.store.remote().is_none_or(|remote| {
             let was_idle = remote.is_idle();
             remote.park(host, &self.stats);

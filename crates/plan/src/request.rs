@@ -75,24 +75,25 @@ impl Headers {
         Some(joined)
     }
 
-    /// A header's value, with any bytes that are not UTF-8 replaced.
+    /// A header's value, as text. A byte that is not UTF-8 becomes a private-use character of its own,
+    /// so that different values stay different.
     pub fn text(&self, name: &str) -> Option<Cow<'_, str>> {
         Some(match self.get(name)? {
-            Cow::Borrowed(bytes) => String::from_utf8_lossy(bytes),
-            Cow::Owned(bytes) => String::from_utf8_lossy(&bytes).into_owned().into(),
+            Cow::Borrowed(bytes) => decode(bytes),
+            Cow::Owned(bytes) => decode(&bytes).into_owned().into(),
         })
     }
 
     /// The first query parameter of this name, decoded.
     pub fn query(&self, name: &str) -> Option<Vec<u8>> {
-        let decode =
+        let unescape =
             |text: &str| percent_decode(text.replace('+', " ").as_bytes()).collect::<Vec<u8>>();
         let path = self.text(":path")?;
         let pairs = path.split_once('?')?.1.split('&');
         pairs
             .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-            .find(|(key, _)| decode(key) == name.as_bytes())
-            .map(|(_, value)| decode(value))
+            .find(|(key, _)| unescape(key) == name.as_bytes())
+            .map(|(_, value)| unescape(value))
     }
 
     /// The host, in lower case and without the port.
@@ -172,7 +173,7 @@ impl<'a> View<'a> {
         let Request { headers, model, .. } = self.request;
         let mut joined = BTreeMap::<&str, String>::new();
         for (name, value) in headers.0.iter().filter(|(name, _)| name != MODEL_HEADER) {
-            let value = String::from_utf8_lossy(value);
+            let value = decode(value);
             joined
                 .entry(name)
                 .and_modify(|text| text.extend([",", &value]))
@@ -250,6 +251,21 @@ impl Inputs for View<'_> {
             | Input::Backend => None,
         }
     }
+}
+
+fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    const PRIVATE_USE: u32 = 0x10_FE00;
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let letters = bytes.utf8_chunks().flat_map(|chunk| {
+        let invalid = chunk
+            .invalid()
+            .iter()
+            .filter_map(|byte| char::from_u32(PRIVATE_USE + u32::from(*byte)));
+        chunk.valid().chars().chain(invalid)
+    });
+    letters.collect::<String>().into()
 }
 
 fn has_substance(auth: &Value) -> bool {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tokenweir_expr::Value;
+use tokenweir_expr::{EvalError, Value};
 use tokenweir_ledger::{Counter, Rule, Window};
 
 use crate::conditions::{self, Outcome};
@@ -53,7 +53,7 @@ pub struct Failure {
 /// What an expression is for, which decides what its failure means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// The limit is left out, and `on_failure` decides the request.
+    /// `on_failure` decides the request. The limit is left out, unless the cause is the step limit.
     Predicate,
     /// The anonymous counter is used.
     Counter,
@@ -159,12 +159,15 @@ impl Selector<'_> {
             self.selection.exempt = true;
             return Some(ROOM);
         }
-        if matches!(outcome, Outcome::Failed(..)) {
+        if let Outcome::Failed(_, error) = outcome {
             self.selection.failures.push(Failure {
                 limit: position,
                 role: Role::Predicate,
             });
-            return None;
+            // A client can cause this one with a long header, which must not shake off the limit.
+            if error != EvalError::TooMuchWork {
+                return None;
+            }
         }
 
         let (tenant, failed) = tenant::of(&limit.key, view);

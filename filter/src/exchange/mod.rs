@@ -40,6 +40,8 @@ pub struct Exchange {
     forced_usage: bool,
     /// The stream now carries another protocol, whose frames are not read.
     upgraded: bool,
+    /// The client may act on the last event, and not wait for the end of the response.
+    is_event_stream: bool,
     model: Option<String>,
     verdict: Verdict,
     /// Present once the limits are selected, if there are any.
@@ -106,6 +108,7 @@ impl Exchange {
                 response_meter: None,
                 forced_usage: false,
                 upgraded: false,
+                is_event_stream: false,
                 model: None,
                 verdict: Verdict::Abandoned,
                 account: None,

@@ -7,6 +7,7 @@ use tokenweir_plan::{Headers, MODEL_HEADER, Request};
 
 use super::admit::select;
 use super::{Exchange, Head, Phase};
+use crate::gate::PAUSABLE;
 use crate::origin::{Asking, Known};
 use crate::record::Verdict;
 use crate::{Flow, Host, Side, body, refusal};
@@ -231,18 +232,23 @@ impl Exchange {
 
     /// Keeps the request from being whole at the upstream while the store is asked.
     fn hold_end(&mut self, host: &impl Host, size: usize) -> Flow {
-        if self.request.has_ended() || self.request.can_pause(size) || self.routes_by_model() {
+        if self.request.has_ended() || size <= PAUSABLE || self.routes_by_model() {
             return self.request.data(host, size, true);
         }
+        if !self.request.has_whole_body() {
+            // More is to come, if only the end of the stream, and that is paused instead.
+            return self.request.data(host, size, false);
+        }
+        // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit. And a
+        // request has a duration once Envoy has all of it: this data is then the buffer of a filter
+        // in front, and trailers may follow.
         let is_http1 = host
             .property(&["request", "protocol"])
             .is_some_and(|protocol| protocol.starts_with(b"HTTP/1"));
-        match (is_http1, self.request.remaining()) {
-            // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit.
-            (false, _) => self.request.data(host, size, true),
-            (true, Some(0)) => self.request.data_but_last_byte(host, size),
-            // More is to come, if only the chunk that ends the body, and that is paused instead.
-            (true, _) => self.request.data(host, size, false),
+        if is_http1 && host.property(&["request", "duration"]).is_none() {
+            self.request.data_but_last_byte(host, size)
+        } else {
+            self.request.data(host, size, true)
         }
     }
 

@@ -31,6 +31,9 @@ impl Exchange {
         }
 
         self.upgraded = status == SWITCHING_PROTOCOLS;
+        self.is_event_stream = headers
+            .get("content-type")
+            .is_some_and(|kind| kind.starts_with(b"text/event-stream"));
         self.find_server(host, succeeded);
         self.start_response_meter(status, &headers);
         self.response
@@ -86,7 +89,8 @@ impl Exchange {
 
         // Pausing more could overflow Envoy's buffer and break the response. The charge is on its
         // way already, and the end of the stream, if it is still to come, waits for it.
-        let wait = self.is_settling() && size <= PAUSABLE;
+        let could_end_it = self.is_event_stream || self.response.has_whole_body();
+        let wait = self.is_settling() && could_end_it && size <= PAUSABLE;
         let flow = self.response.data(host, size, wait);
         if flow == Flow::Pause && !wait {
             self.open_response_soon(host);

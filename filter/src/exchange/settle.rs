@@ -170,8 +170,10 @@ impl Exchange {
         let unchanged =
             |settled: Reading| (settled.usage, settled.source) == (reading.usage, reading.source);
         let meters = self.response_meter.as_deref();
+        // A verdict that came after an early response may have brought holds.
         if account.settled.is_some_and(unchanged)
             && !reprice
+            && !account.holding
             && meters.is_none_or(Meters::is_single)
         {
             return None;

@@ -187,3 +187,15 @@ fn a_websocket_costs_one_token_and_its_frames_are_neither_read_nor_held() {
     rig.wait(100);
     assert_eq!((rig.served, &rig.end()["total_tokens"]), (1, &json!(1)));
 }
+
+#[test]
+fn a_verdict_that_comes_after_an_early_response_leaves_no_hold() {
+    let mut rig = Rig::new(remote(), &[limit(100, json!({"hold": {}}))]);
+    rig.open(&[], false);
+    rig.data(Request, r#"{"model":"m","prompt":"un"#, false);
+    rig.respond("200", &answer(30));
+    rig.serve();
+    rig.end();
+    rig.wait(100);
+    assert_eq!((rig.served, rig.spend(1)), (30, 200));
+}

@@ -265,3 +265,27 @@ fn identity_comes_from_ext_authz_else_from_the_only_jwt() {
         tenant(json!({}), json!({}))
     );
 }
+
+#[test]
+fn header_values_that_are_not_utf8_keep_their_own_counters() {
+    let key = json!([{"expression": program("request.headers['x-user']", Role::Counter)}]);
+    let matcher = everywhere(&[limit("a", json!({"key": key}))]);
+    let tenant = |value: &[u8]| {
+        let mut request = Described::default();
+        request.headers.0.push(("x-user".into(), value.into()));
+        request.select(&matcher).applied.remove(0).counter.tenant
+    };
+    assert_ne!(tenant(b"Jos\xe9"), tenant(b"Jos\xe8"));
+}
+
+#[test]
+fn a_header_long_enough_to_exhaust_a_predicate_does_not_shake_off_its_limit() {
+    let heavy =
+        "request.headers['x'].split('').all(a, request.headers['x'].split('').all(b, a == b))";
+    let matcher = everywhere(&[limit(
+        "a",
+        json!({"when": [{"predicate": program(heavy, Role::Predicate)}]}),
+    )]);
+    let selection = Described::with(&[("x", &"a".repeat(5000))]).select(&matcher);
+    assert_eq!((selection.applied.len(), selection.failures.len()), (1, 1));
+}
