@@ -167,6 +167,7 @@ fn a_counter_follows_its_slot_to_another_master() {
             "60000",
         ]);
     }
+    assert_eq!(proxy.read(&moved), (7, 0));
     for node in cluster.nodes.iter().rev() {
         node.run::<()>(&["CLUSTER", "SETSLOT", &slot, "NODE", &to_id]);
     }

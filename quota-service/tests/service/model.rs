@@ -187,7 +187,18 @@ async fn apply(store: &Store, call: &Call, counters: &[Counter]) -> Vec<String> 
             format!("{:?}", store.reset(DOMAIN, counter, *grants).await)
         }
     }];
-    for counter in counters {
+    let reads: Vec<_> = counters
+        .iter()
+        .map(|counter| check(counter, 300, 0, 0))
+        .collect();
+    seen.push(format!(
+        "{:?}",
+        store.admit(DOMAIN, &request(&reads), None).await.unwrap()
+    ));
+    for counter in counters
+        .iter()
+        .filter(|_| matches!(call, Call::Grant(..) | Call::Reset(..)))
+    {
         seen.push(format!("{:?}", store.spend(DOMAIN, counter).await.unwrap()));
     }
     seen

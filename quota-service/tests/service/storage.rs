@@ -75,6 +75,39 @@ fn reads_and_refusals_create_no_keys() {
 }
 
 #[test]
+fn an_admit_that_writes_nothing_runs_no_script() {
+    let redis = Redis::start("");
+    let service = Service::on(&redis.url());
+    let (proxy, alice) = (service.proxy(), counter(1, "alice"));
+    assert!(proxy.admits(&[check(&alice, 10, 4, 6)]));
+    redis.run::<()>(&["ACL", "SETUSER", "default", "-@scripting"]);
+    let standing = proxy
+        .admit(&request(&[check(&alice, 10, 0, 0)]), stamp())
+        .unwrap()
+        .standings[0];
+    assert_eq!((standing.used, standing.held), (4, 6));
+}
+
+#[test]
+fn a_damaged_counter_is_an_error_and_not_an_empty_one() {
+    let redis = Redis::start("");
+    let service = Service::on(&redis.url());
+    redis.run::<()>(&["SET", KEY, "short"]);
+    for charge in [0, 1] {
+        let admit = request(&[check(&counter(1, "alice"), 10, charge, 0)]);
+        assert_eq!(
+            service.proxy().admit(&admit, stamp()).unwrap_err().code(),
+            Code::Unavailable
+        );
+    }
+    assert!(
+        service
+            .proxy()
+            .admits(&[check(&counter(1, "bob"), 10, 1, 0)])
+    );
+}
+
+#[test]
 fn spend_and_holds_leave_redis_by_themselves() {
     let redis = Redis::start("");
     let service = Service::on(&redis.url());

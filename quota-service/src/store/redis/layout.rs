@@ -55,6 +55,10 @@ impl Layout {
 }
 
 impl Key {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub fn slot(&self) -> Slot {
         Slot::for_key(&self.0)
     }

@@ -4,6 +4,7 @@ mod connection;
 mod layout;
 mod link;
 mod listings;
+mod peek;
 mod scan;
 mod script;
 mod spread;
@@ -75,6 +76,14 @@ impl Redis {
             .iter()
             .map(|check| self.key(domain, &check.counter))
             .collect();
+        if !admit.checks.iter().any(Check::writes)
+            && let Some(standings) = self.peek(&link, &keys, &admit.checks).await?
+        {
+            return Ok(Verdict {
+                admitted: admit.rule.admits(&standings),
+                standings,
+            });
+        }
         if link.is_cluster() && keys.len() > 1 {
             return spread::admit(self, &link, admit, stamp, &keys).await;
         }

@@ -1,4 +1,5 @@
--- A counter: the ledger's `Tally`, in one string. docs/quota-service.md has the layout.
+-- A counter: the ledger's `Tally`, in one string. docs/quota-service.md has the layout,
+-- and peek.rs reads it too.
 
 local HEAD = '>I4I4BI2' -- used, number of grants, number of holds
 local HOLDS = '>I6I4I6I6' -- if there are holds: their sum, bounds on their expiries
