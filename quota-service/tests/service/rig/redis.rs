@@ -89,7 +89,11 @@ impl Redis {
 
     #[track_caller]
     pub fn run<T: FromRedisValue>(&self, words: &[&str]) -> T {
-        self.try_run(words).unwrap()
+        // A sentinel cuts all of a server's clients when it changes the server's role.
+        eventually("Redis to answer", || match self.try_run(words) {
+            Err(error) if error.is_connection_dropped() => None,
+            reply => Some(reply.unwrap()),
+        })
     }
 
     pub fn keys(&self) -> Vec<String> {
