@@ -95,7 +95,8 @@ fn calls_to_a_frozen_redis_time_out_and_count_once_when_it_thaws() {
 fn senders_that_retry_through_cut_connections_add_up_exactly() {
     let redis = Redis::start("");
     let relay = Relay::start(&redis);
-    let service = Service::on(&relay.url);
+    // A call made just as its connection closes can wait out the timeout, so this one is short.
+    let service = Service::start(&["--redis", &relay.url]);
     let all = tenants(5);
     let send = || {
         let (proxy, mut stamp) = (service.proxy(), stamp());
