@@ -1,11 +1,13 @@
 """`policy-compiler envoy`: every binding of the plan applies to the traffic that it is meant for."""
 
+import contextlib
 import json
 
 import pytest
+import yaml
 
-from tests.deploy.standalone import Standalone, url
-from tests.rig import client, llm, policies
+from tests.deploy.standalone import Standalone, run, url
+from tests.rig import client, compiler, llm, policies, ports, programs
 from tests.rig.policies import GATEWAY, GATEWAY_API, ai_route, ai_rule, model_quota, quota_policy
 
 SPENT = [200, 200, 200, 429]
@@ -185,3 +187,28 @@ def test_routing_by_model_takes_32_mib_with_the_model_last(by_model, second_upst
             connection.send("POST", llm.CHAT, {"content-type": "application/json"}, [body], framing)
             assert connection.read().status == 200
     assert [request.body == body for request in second_upstream.received()] == [True, True]
+    assert (
+        client.fetch(by_model.port, llm.CHAT, body.replace(b'"}]', b"x" * (5 << 20) + b'"}]')).status == 413
+    )
+
+
+def test_envoy_accepts_the_routes_of_upstreams_own_manifests(tmp_path):
+    files = sorted((programs.shared_folder() / "policies").rglob("*.yaml"))
+    if not files:
+        pytest.skip("upstream's manifests were NOT CHECKED: set SHARED_DIR")
+    flags = ["--wasm", "unused", "--upstream", url(ports.lease(), "/api/v1"), "--route-by-model"]
+    listeners, clusters = [], {}
+    for file in files:
+        # Some are refused on purpose, and have no routes to check.
+        with contextlib.suppress(compiler.CompileError):
+            config = yaml.safe_load(
+                compiler.run("envoy", file, *flags, "--listen", f"localhost:{ports.lease()}")
+            )
+            (listener,) = config["static_resources"]["listeners"]
+            del listener["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"][0]
+            listeners.append(listener | {"name": str(file)})
+            clusters |= {each["name"]: each for each in config["static_resources"]["clusters"]}
+    assert len(listeners) > len(files) * 0.75
+    config["static_resources"] = {"listeners": listeners, "clusters": list(clusters.values())}
+    (tmp_path / "all.json").write_text(json.dumps(config))
+    run(programs.oldest_envoy(), "--mode", "validate", "--config-path", tmp_path / "all.json")

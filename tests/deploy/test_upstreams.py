@@ -1,11 +1,14 @@
 """`policy-compiler envoy`: how the config reaches servers, and what it believes of clients."""
 
 import contextlib
+import socket
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 
 from tests.deploy.standalone import Standalone, url
-from tests.rig import client, llm, policies, ports
+from tests.rig import client, compiler, llm, policies, ports, wait
 from tests.rig.filters import Issuer
 from tests.rig.script import Pause
 from tests.rig.stores import QuotaService
@@ -78,13 +81,31 @@ def test_no_other_spelling_of_a_path_gets_round_its_limit(tmp_path, upstream):
         assert envoy.call(path="/v1/embeddings").status == 200
         for path in ["/v1/chat", "//v1//chat", "/v1/x/../chat", "/v1/%63hat", "/chat", "/api/v1/chat"]:
             envoy.call(path=f"{path}/completions")
+        assert envoy.call(path="/v1/chat%2Fcompletions").status == 307
     assert [request.path for request in upstream.received()] == ["/api/v1/embeddings", "/chat/completions"]
 
 
-def test_a_stream_may_outlast_envoys_default_timeout(tmp_path, upstream):
+def test_ipv6_literals_work_for_the_listener_and_the_upstream(tmp_path):
+    try:
+        server = socket.create_server(("::1", 0), family=socket.AF_INET6)
+    except OSError:
+        pytest.skip("IPv6 was NOT CHECKED: this machine has no ::1")
+    server.settimeout(wait.DEADLINE)
+    port, admin, authority = ports.lease(), ports.lease(), f"[::1]:{server.getsockname()[1]}"
+    flags = ["--wasm", "dist/tokenweir.wasm", "--listen", f"[::1]:{port}", "--admin", f"localhost:{admin}"]
+    config = compiler.run("envoy", ANY_MODEL, *flags, "--upstream", f"http://{authority}")
+    with server, Standalone(tmp_path, config, port, admin), client.Http1(port, "::1") as connection:
+        connection.send("GET", "/v1/models", {})
+        with server.accept()[0] as accepted:
+            assert f"host: {authority}\r\n".encode() in accepted.recv(4096)
+
+
+def test_a_stream_may_outlast_envoys_default_timeout_but_not_be_a_websocket(tmp_path, upstream):
     upstream.default = llm.stream([llm.delta("a"), Pause(16), llm.usage_event(1, 2), llm.DONE])
     with Standalone.compiled(tmp_path, ANY_MODEL, "--upstream", url(upstream.port)) as envoy:
         response = envoy.call()
+        upgrade = {"connection": "upgrade", "upgrade": "websocket"}
+        assert client.fetch(envoy.port, "/v1/realtime", headers=upgrade).status == 403
     assert response.complete
     assert response.body.endswith(llm.DONE)
 
@@ -110,6 +131,18 @@ def test_a_claim_replaces_the_clients_own_header(tmp_path, upstream, second_upst
     assert not any("authorization" in request.headers for request in upstream.received())
 
 
+def issue(authority, path):
+    """A certificate for the authority's own key. The service takes no authority's as a client's."""
+    own = x509.load_pem_x509_certificate(authority.path.read_bytes())
+    key = serialization.load_pem_private_key(authority.key_path.read_bytes(), None)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "client")])
+    period = own.not_valid_before_utc, own.not_valid_after_utc
+    builder = x509.CertificateBuilder(own.subject, name, key.public_key(), 2, *period)
+    builder = builder.add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+    path.write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    return path
+
+
 @pytest.mark.parametrize(("has_certificate", "statuses"), [(True, SPENT), (False, [503] * 4)])
 def test_the_store_is_reached_over_mutual_tls(tmp_path, upstream, has_certificate, statuses):
     server, envoys = Certificate(tmp_path, "store.test"), Certificate(tmp_path, "envoy.test")
@@ -118,7 +151,8 @@ def test_the_store_is_reached_over_mutual_tls(tmp_path, upstream, has_certificat
         flags = ["--upstream", url(upstream.port), "--store", "quota-service", "--timeout", "10s"]
         flags += ["--on-failure", "deny", "--store-address", f"localhost:{service.port}"]
         flags += ["--store-ca", server.path, "--store-server-name", "store.test"]
-        flags += ["--store-cert", envoys.path, "--store-key", envoys.key_path] if has_certificate else []
+        if has_certificate:
+            flags += ["--store-cert", issue(envoys, tmp_path / "client.crt"), "--store-key", envoys.key_path]
         with Standalone.compiled(tmp_path, [policies.budget(900)], *flags) as envoy:
             assert envoy.statuses(4) == statuses
 

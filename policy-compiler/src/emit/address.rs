@@ -44,7 +44,8 @@ impl FromStr for Host {
             let address: Ipv6Addr = inner
                 .parse()
                 .map_err(|_| format!("{inner:?} is not an IPv6 address"))?;
-            return Ok(Self::Ip(address.into()));
+            // Envoy cannot connect to an IPv4 address in its IPv6 form.
+            return Ok(Self::Ip(address.to_canonical()));
         }
         if let Ok(address) = text.parse::<Ipv4Addr>() {
             return Ok(Self::Ip(address.into()));
@@ -237,6 +238,7 @@ mod tests {
             ("http://example.com:443/v1/", 443, "example.com:443", "/v1"),
             ("http://[::1]", 80, "[::1]", ""),
             ("HTTPS://[0:0::1]:8443/a/b", 8443, "[::1]:8443", "/a/b"),
+            ("http://[::ffff:10.0.0.1]", 80, "10.0.0.1", ""),
             ("http://10.0.0.1:80/", 80, "10.0.0.1", ""),
         ] {
             let url: Url = text.parse().unwrap();

@@ -15,7 +15,12 @@ const BUFFERED_REQUEST_BYTES: u32 = 36 << 20;
 const FLOWING_BYTES: u32 = 1 << 20;
 
 /// The listener that runs the module.
-pub fn gateway(args: &Args, plan: &Plan, virtual_hosts: Vec<Yaml>) -> Result<Yaml, EmitError> {
+pub fn gateway(
+    args: &Args,
+    plan: &Plan,
+    virtual_hosts: Vec<Yaml>,
+    paths_matter: bool,
+) -> Result<Yaml, EmitError> {
     // The first is the limit for HTTP/1 streams, the second that for HTTP/2 streams.
     let buffer = if args.route_by_model {
         BUFFERED_REQUEST_BYTES
@@ -42,6 +47,8 @@ pub fn gateway(args: &Args, plan: &Plan, virtual_hosts: Vec<Yaml>) -> Result<Yam
         // Limits and routes must see the path and host that the upstream will act on.
         "normalize_path": true,
         "merge_slashes": true,
+        // Some servers take %2F for a slash, while others need it kept in a model's name.
+        "path_with_escaped_slashes_action": paths_matter.then_some("UNESCAPE_AND_REDIRECT"),
         "strip_any_host_port": true,
         "strip_trailing_host_dot": true,
         "early_header_mutation_extensions": [map! { "name": "envoy.http.early_header_mutation.header_mutation", "typed_config": mutation }],

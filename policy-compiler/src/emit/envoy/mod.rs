@@ -44,19 +44,21 @@ pub fn run(compiled: &Compiled, args: &Args) -> Result<Emitted, EmitError> {
     warnings.extend(gaps::unmet(compiled, args));
     mirror::set_routers(&mut plan, &table, &routes);
 
-    let written = routes::write(&routes, args, gaps::paths_matter(&plan, &table))?;
+    let paths_matter = gaps::paths_matter(&plan, &table);
+    let written = routes::write(&routes, args, paths_matter)?;
     let hosts = hosts.iter().map(
         |host| map! { "name": host.name(), "domains": [&host.domain], "routes": written.clone() },
     );
     // By default Envoy refuses a regular expression that the manifests' own controllers accept.
     let runtime = map! { "re2.max_program_size.error_level": 32_768, "re2.max_program_size.warn_level": 32_768 };
+    let gateway = listener::gateway(args, &plan, hosts.collect(), paths_matter)?;
     let config = map! {
         "admin": map! { "address": socket_address(&args.admin.into()) },
         "stats_config": telemetry::stats_config(),
         "layered_runtime": map! { "layers": [map! { "name": "static", "static_layer": runtime }] },
         "static_resources": map! {
             "clusters": Yaml::List(clusters(compiled, args, &routes)?),
-            "listeners": [Some(listener::gateway(args, &plan, hosts.collect())?), args.metrics.map(telemetry::metrics_listener)],
+            "listeners": [Some(gateway), args.metrics.map(telemetry::metrics_listener)],
         },
     };
     Ok(Emitted {
