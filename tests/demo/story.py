@@ -64,7 +64,7 @@ def curl(url: str, model: str, header: str) -> str:
 
 
 def _outcome(response: Response) -> str:
-    left = f"{response.headers.get('x-ratelimit-remaining', '?'):>3} tokens left"
+    left = f"had {response.headers.get('x-ratelimit-remaining', '?'):>3} tokens left"
     if response.status != 200:
         return f"{left}, refused"
     return f"{left}, spent {response.json()['usage']['total_tokens']}"

@@ -1,6 +1,7 @@
 """One Envoy enforces a token budget for each tenant."""
 
 import contextlib
+import json
 import tempfile
 from pathlib import Path
 
@@ -21,7 +22,8 @@ def main(keep: bool) -> None:
         envoy = servers.enter_context(Standalone(folder, POLICY, f"http://{ports.HOST}:{upstream.port}"))
         story.tell([envoy])
 
-        story.say("What Envoy's access log says of alice's first call, for chargeback:\n")
-        story.quote(wait.until(envoy.access_lines, "the access log")[0])
+        story.say("Each call leaves a usage record in Envoy's access log, for chargeback:\n")
+        first = json.loads(wait.until(envoy.access_lines, "the access log")[0])
+        story.quote(json.dumps(json.loads(first["usage"]), indent=2))
         if keep:
             story.linger(envoy)

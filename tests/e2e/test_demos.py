@@ -22,7 +22,8 @@ def demo(*arguments):
 
 def calls(output):
     return [
-        " ".join(call) for call in re.findall(r"^ +(alice|bob) .*?(\d{3}) +(\d+) tokens left", output, re.M)
+        " ".join(call)
+        for call in re.findall(r"^ +(alice|bob) .*?(\d{3}) +had +(\d+) tokens left", output, re.M)
     ]
 
 

@@ -10,11 +10,13 @@ import random
 
 import pytest
 
-from tests.rig import client, filters, llm, policies, wait
+from tests.rig import client, filters, llm, policies, ports, wait
 from tests.rig.client import CHUNKED, CHUNKED_TRAILERS, CONTENT_LENGTH, FRAMINGS, HTTP2, HTTP2_TRAILERS
+from tests.rig.gateway import unique
 from tests.rig.listener import Route
 from tests.rig.policies import AMPLE
 from tests.rig.script import Pause, cut
+from tests.rig.standalone import Standalone
 
 KIB, MIB = 1 << 10, 1 << 20
 SIZES = [100, 16 * KIB - 1, 16 * KIB + 1, 32 * KIB + 1, 70 * KIB, 300 * KIB, 1_600_000]
@@ -202,3 +204,27 @@ def test_a_slow_store_holds_the_request_back_for_as_long_as_it_takes(stack, fram
         assert not request.over.wait(0.3)
     assert exchange.finish().status == 200
     assert exchange.received.body == body
+
+
+def test_when_the_headers_wait_for_the_model_to_route_on_it(stack, store):
+    """Envoy then holds the whole request, and has lost frames when resumed before its end."""
+    flags = ["--route-by-model", "--store", store]
+    if store != "local":
+        flags += ["--store-address", f"{ports.HOST}:{stack.service.port}", "--timeout", "30s"]
+    uploads = [(framing, size) for framing in FRAMINGS for size in (100, 1_600_000)]
+    uploads += [(CHUNKED, 32 * MIB), (HTTP2, 32 * MIB)]
+    policy = [policies.budget(300 * len(uploads))]
+    envoy = stack.own(Standalone(stack.folder, policy, f"http://{ports.HOST}:{stack.upstream.port}", *flags))
+
+    def send(framing, body):
+        exchange = unique()
+        with (client.Http2 if framing.http2 else client.Http1)(envoy.port) as connection:
+            connection.send("POST", llm.CHAT, {"x-exchange": exchange}, [body], framing)
+            return connection.read().status, stack.upstream.received(exchange)
+
+    for framing, size in uploads:
+        status, (received,) = send(framing, body := document(size))
+        assert (status, digest(received.body)) == (200, digest(body))
+        assert received.headers["x-ai-eg-model"] == llm.MODEL
+    for framing in FRAMINGS:
+        assert send(framing, document(1_600_000)) == (429, [])

@@ -66,8 +66,6 @@ class Route:
     headers: Mapping[str, str] = field(default_factory=dict)
     action: Mapping[str, object] = field(default_factory=dict)
     """More fields of Envoy's RouteAction."""
-    extra: Mapping[str, object] = field(default_factory=dict)
-    """More fields of Envoy's Route."""
 
     def config(self) -> Config:
         headers = [{"name": name, "string_match": {"exact": value}} for name, value in self.headers.items()]
@@ -75,7 +73,6 @@ class Route:
             "name": self.name,
             "match": {"prefix": self.prefix, "headers": headers},
             "route": {"cluster": self.cluster.name, "timeout": "0s", **self.action},
-            **self.extra,
         }
 
 
