@@ -84,6 +84,8 @@ pub(crate) struct Picker {
     hits: Vec<Hit>,
     /// For each open value: the next index if it is an array.
     open: Vec<Option<u32>>,
+    /// The document has ended or broken.
+    has_stopped: bool,
 }
 
 impl Picker {
@@ -96,19 +98,24 @@ impl Picker {
                 pointers: Rc::clone(pointers),
                 hits,
                 open: Vec::new(),
+                has_stopped: false,
             })
         })
     }
 
     /// Reads the next bytes of one document.
     pub fn feed(&mut self, bytes: &[u8]) {
+        if self.has_stopped {
+            return;
+        }
         let mut pass = Pass {
             bytes,
             pointers: &self.pointers,
             hits: &mut self.hits,
             open: &mut self.open,
         };
-        if self.scanner.feed(bytes, 0, &mut pass) == Stop::Hungry {
+        self.has_stopped = self.scanner.feed(bytes, 0, &mut pass) != Stop::Hungry;
+        if !self.has_stopped {
             for hit in &mut self.hits {
                 if let Some(from) = hit.copy_from {
                     hit.copy(bytes, from, bytes.len());
@@ -127,6 +134,7 @@ impl Picker {
     pub fn reset(&mut self) {
         self.scanner.reset();
         self.open.clear();
+        self.has_stopped = false;
         for hit in &mut self.hits {
             let Hit {
                 mut partial,

@@ -204,13 +204,8 @@ proptest! {
         let texts = ["", "/a", "/b", "/0", "/01", "/1/a", "/a/0", "/a/b", "/0/1"].map(str::to_owned);
         let (expected, pointers): (Json, _) = (serde_json::from_str(&text).unwrap(), Pointer::parse_all(&texts));
         for pieces in cuts(format!("{text} ").as_bytes()).step_by(3) {
-            let (mut picker, mut scanner, mut builder) = (Picker::new(&pointers).unwrap(), Scanner::default(), Builder::default());
-            for piece in pieces {
-                picker.feed(piece);
-                if scanner.feed(piece, 0, &mut builder) != Stop::Hungry {
-                    break;
-                }
-            }
+            let mut picker = Picker::new(&pointers).unwrap();
+            pieces.iter().for_each(|piece| picker.feed(piece));
             for (pointer, hit) in texts.iter().zip(picker.hits()).filter(|(_, hit)| !hit.is_ambiguous) {
                 let found: Option<Json> = hit.value().map(|raw| serde_json::from_slice(raw).unwrap());
                 prop_assert_eq!(found.as_ref(), expected.pointer(pointer), "{}", pointer);

@@ -104,7 +104,11 @@ impl Events {
         let Some(picker) = &mut self.picker else {
             return;
         };
-        picker.feed(bytes);
+        let Stop::Ended(end) = stop else {
+            return picker.feed(bytes);
+        };
+        // Only a whole document counts, since a later key may replace the number.
+        picker.feed(bytes.get(..end).unwrap_or_default());
         let mut numbers = picker
             .hits()
             .iter()
@@ -116,9 +120,7 @@ impl Events {
         {
             self.pointed = Some(found);
         }
-        if stop != Stop::Hungry {
-            picker.reset();
-        }
+        picker.reset();
     }
 
     /// Whether no document is open.

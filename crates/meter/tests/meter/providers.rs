@@ -334,6 +334,14 @@ fn the_first_pointer_to_find_a_number_gives_the_total() {
     for (body, counts) in [
         (stats.to_owned(), [70, 0, 70, 0, 0, 0]),
         (
+            r#"{"eval_count":6,"stats":[:{"words":7}]}"#.to_owned(),
+            [0, 6, 6, 0, 0, 0],
+        ),
+        (
+            r#"{"missing":7,"missing":"x","eval_count":6}"#.to_owned(),
+            [0, 6, 6, 0, 0, 0],
+        ),
+        (
             sse(&[
                 &stats.replace("70", "5"),
                 stats,
