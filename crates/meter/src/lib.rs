@@ -31,6 +31,7 @@
     clippy::unwrap_used
 )]
 
+mod allowance;
 mod encoding;
 mod error;
 mod header;

@@ -5,13 +5,11 @@ use std::cell::Cell;
 use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
 
 use super::{DecodeError, Sink};
-
-/// What the windows of all the open streams on one thread may take together. The sender chooses
-/// the window, up to 16 MiB, and running out of memory would end every request in the VM.
-const MAX_WINDOWS: usize = 256 << 20;
+use crate::allowance::Share;
 
 thread_local! {
-    static WINDOWS: Cell<usize> = const { Cell::new(0) };
+    /// The allowance for windows, whose size the sender chooses, up to 16 MiB.
+    static WINDOWS: Cell<usize> = const { Cell::new(256 << 20) };
 }
 
 /// A decoder that takes memory only between its first byte and its last.
@@ -23,10 +21,10 @@ pub(super) enum Brotli {
     Ended,
 }
 
-/// An open stream, with its share of [`MAX_WINDOWS`].
+/// An open stream, with its share of [`WINDOWS`].
 pub(super) struct Stream {
     state: BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>,
-    window: usize,
+    _window: Share,
 }
 
 impl Brotli {
@@ -82,24 +80,19 @@ impl Stream {
         } else {
             17
         };
-        let window = 1 << bits;
-        let windows = WINDOWS.get() + window;
-        if windows > MAX_WINDOWS {
+        let mut window = Share::of(&WINDOWS);
+        if !window.resize(1 << bits) {
             return Err(DecodeError::TooLarge);
         }
-        WINDOWS.set(windows);
         // The strict decoder refuses the extension that allows a window of 1 GiB.
         let state = BrotliState::new_strict(
             StandardAlloc::default(),
             StandardAlloc::default(),
             StandardAlloc::default(),
         );
-        Ok(Box::new(Self { state, window }))
-    }
-}
-
-impl Drop for Stream {
-    fn drop(&mut self) {
-        WINDOWS.set(WINDOWS.get().saturating_sub(self.window));
+        Ok(Box::new(Self {
+            state,
+            _window: window,
+        }))
     }
 }

@@ -3,11 +3,22 @@
 //! Each place that needs a change becomes a splice. Splices are made once the request is known to
 //! stream, and dropped if it closes without; until then the bytes from the first one on are held.
 
+use std::cell::Cell;
+
 use super::key::{Field, Key};
+use crate::allowance::Share;
 use crate::json::{Kind, Value};
 
 /// The most bytes held while waiting for `stream`. Past it the request goes on as it came.
-pub(super) const MAX_HELD: u64 = 1 << 20;
+const MAX_HELD: u64 = 1 << 20;
+
+/// What any request may hold without the allowance, so that others cannot stop an ordinary edit.
+const ALWAYS_HELD: usize = 4 * 1024;
+
+thread_local! {
+    /// The allowance for what requests hold beyond that.
+    static HELD: Cell<usize> = const { Cell::new(32 << 20) };
+}
 
 const OPTIONS: &str = r#"{"include_usage":true}"#;
 const OPTIONS_MEMBER: &str = r#","stream_options":{"include_usage":true}"#;
@@ -30,6 +41,8 @@ pub(super) struct Force {
     /// The last of those bytes, not yet forwarded.
     held: Vec<u8>,
     splices: Vec<Splice>,
+    /// Pays for those two, once they are large.
+    share: Option<Share>,
     /// The start of an open scalar that may have to be replaced.
     candidate: Option<u64>,
     is_streaming: bool,
@@ -104,7 +117,7 @@ impl Force {
 
     /// Gives up the changes not yet made, so that `forward` holds nothing back.
     pub fn abandon(&mut self) {
-        self.splices.clear();
+        self.splices = Vec::new();
         self.candidate = None;
     }
 
@@ -118,6 +131,26 @@ impl Force {
         });
     }
 
+    /// Whether this many bytes may be held, with the splices that wait in them.
+    fn make_room(&mut self, held: u64) -> bool {
+        if held > MAX_HELD {
+            return false;
+        }
+        let waiting = if self.is_streaming {
+            0
+        } else {
+            self.splices.len() * size_of::<Splice>()
+        };
+        let wanted = (held as usize + waiting).saturating_sub(ALWAYS_HELD);
+        if wanted == 0 {
+            self.share = None;
+            return true;
+        }
+        self.share
+            .get_or_insert_with(|| Share::of(&HELD))
+            .resize(wanted)
+    }
+
     /// Once `chunk` has been scanned: whether `out` is to be forwarded in its place.
     pub fn forward(&mut self, chunk: &[u8], out: &mut Vec<u8>) -> bool {
         let origin = self.passed - self.held.len() as u64;
@@ -128,9 +161,9 @@ impl Force {
             .filter(|_| !self.is_streaming)
             .map(|splice| splice.start);
         let mut hold_from = waiting.or(self.candidate).unwrap_or(self.passed);
-        if self.passed - hold_from > MAX_HELD {
+        if !self.make_room(self.passed - hold_from) {
             self.abandon();
-            hold_from = self.passed;
+            (hold_from, self.share) = (self.passed, None);
         }
         if self.held.is_empty() && self.splices.is_empty() && hold_from == self.passed {
             return false;
@@ -152,7 +185,7 @@ impl Force {
         out.reserve(bytes.len() + OPTIONS_MEMBER.len());
         let mut copied = origin;
         if self.is_streaming {
-            for splice in self.splices.drain(..) {
+            for splice in std::mem::take(&mut self.splices) {
                 out.extend_from_slice(part(copied, splice.start));
                 out.extend_from_slice(splice.text.as_bytes());
                 copied = splice.end;

@@ -155,6 +155,38 @@ fn the_wait_for_stream_is_bounded() {
     assert!(forwarded(&body(1_100_000)) == body(1_100_000).as_bytes());
 }
 
+#[test]
+fn waiting_requests_share_an_allowance_that_small_ones_do_not_need() {
+    let opening = format!(
+        r#"{{"stream_options":{{}},"prompt":"{}"#,
+        "a".repeat(1_000_000)
+    );
+    // A request that is waiting for `stream`, and whether it was let hold its bytes.
+    let wait = || {
+        let (mut meter, mut out) = (start(&post(CHAT)), Vec::new());
+        let is_holding = meter.feed(opening.as_bytes(), &mut out) && out.len() < 100;
+        (meter, is_holding)
+    };
+    let mut waiting: Vec<_> = (0..33).map(|_| wait()).collect();
+    assert!(waiting.iter().all(|(_, is_holding)| *is_holding));
+    let (mut refused, is_holding) = wait();
+    assert!(!is_holding);
+    assert_eq!(
+        send(&mut refused, &[br#"","stream":true}"#]),
+        br#"","stream":true}"#
+    );
+    assert!(forwarded(r#"{"stream_options":{},"stream":true}"#).contains("include_usage"));
+
+    // Both a request that goes on and one that goes away give their share back.
+    send(&mut waiting[0].0, &[br#"","stream":true}"#]);
+    waiting.pop();
+    let more = [wait(), wait(), wait()];
+    assert_eq!(
+        more.each_ref().map(|(_, is_holding)| *is_holding),
+        [true, true, false]
+    );
+}
+
 proptest! {
     #![proptest_config(seeded(200))]
 
