@@ -26,6 +26,8 @@ PARTS: dict[str, Callable[[Lab, Effort], Section]] = {
 }
 """The parts after `overhead`."""
 
+_HOLD_RUN_SECONDS = 5
+
 
 def _some_of(choices: Collection[str]) -> Callable[[str], list[str]]:
     def parse(text: str) -> list[str]:
@@ -77,11 +79,12 @@ def _arguments() -> argparse.Namespace:
 
 def _hold(lab: Lab, variant: str, workload: str, seconds: float) -> None:
     trial = Trial(lab.variant(variant), workloads.WORKLOADS[workload])
-    count = trial.warm_up(lab.folder, seconds)
-    envoy = trial.variant.envoy
+    count = trial.warm_up(lab.folder, min(seconds, _HOLD_RUN_SECONDS))
+    envoy, end = trial.variant.envoy, time.monotonic() + seconds
     print(f"pid {envoy.pid} admin {envoy.admin_port}", flush=True)
-    sample = trial.run(lab.folder, count)
-    print(f"{trial}: {count} requests, {sample.envoy_cpu:.0f} µs of Envoy's CPU each")
+    while time.monotonic() < end:
+        sample = trial.run(lab.folder, count)
+        print(f"{trial}: {count} requests, {sample.envoy_cpu:.0f} µs of Envoy's CPU each", flush=True)
 
 
 def _measure(lab: Lab, arguments: argparse.Namespace) -> None:

@@ -18,7 +18,8 @@ from tests.rig import wait
 
 _DAY = 86_400
 _TENANTS_CHECKED = 10
-_WARM_UP_SECONDS = 1.0
+_WARM_UP_RUNS = 4
+_WARM_UP_CPU_MICROSECONDS = 180_000
 _LAST_BATCH_SECONDS = 0.06
 """Lets the last batch of charges leave, so that its CPU time is counted."""
 
@@ -84,12 +85,12 @@ class Trial:
 
     def warm_up(self, folder: Path, seconds: float) -> int:
         """Lets V8 optimise the hot functions. Returns how many requests take about `seconds`."""
-        count, spent = CONCURRENCY, 0.0
-        while spent < _WARM_UP_SECONDS:
-            rate = self.run(folder, count).rate
-            spent += count / rate
-            count = min(whole_rounds(rate * _WARM_UP_SECONDS * 0.6), count * 64)
-        return whole_rounds(rate * seconds)
+        sample = self.run(folder, CONCURRENCY)
+        # A paced run is thousands of callbacks already. Others are sized by CPU time, which a busy
+        # machine does not stretch.
+        for _ in range(1 if self.workload.pace else _WARM_UP_RUNS):
+            sample = self.run(folder, whole_rounds(_WARM_UP_CPU_MICROSECONDS / sample.envoy_cpu))
+        return whole_rounds(sample.rate * seconds)
 
     def expect(self, used: Used) -> None:
         """Raises Unsound unless these tenants' counters come to hold so much."""
