@@ -77,6 +77,7 @@ impl Worker {
         if let Some(remote) = self.store.remote() {
             remote.tick(host, &self.stats, now);
         }
+        self.stats.flush(host);
         if self.retire_by.get().is_none() {
             self.stats.memory(host, host.memory_size());
         }
@@ -96,6 +97,7 @@ impl Worker {
     pub fn retire(&self, host: &impl Host) -> bool {
         self.retire_by
             .set(Some(host.now().saturating_add(RETIREMENT_MS)));
+        self.stats.flush(host);
         self.stats.memory(host, 0);
         self.store.remote().is_none_or(|remote| {
             let was_idle = remote.is_idle();

@@ -33,6 +33,7 @@ pub struct Matcher {
     models: BTreeSet<String>,
     names_routes: bool,
     names_clusters: bool,
+    reads_time: bool,
     places: RefCell<HashMap<String, Rc<Candidates>>>,
 }
 
@@ -83,6 +84,7 @@ impl Matcher {
             .flat_map(|limit| &limit.when)
             .chain(router_conditions());
         let models = conditions.filter_map(Condition::required_models).flatten();
+        let reads_time = inputs().any(|input| *input == Input::RequestTime);
         let is_route = |part: &KeyPart| *part == KeyPart::Text(Source::Route);
         let index = |binding: &Binding| BindingIndex {
             own: LimitIndex::new(&binding.limits, &plan.limits),
@@ -122,6 +124,7 @@ impl Matcher {
                     limit.key.iter().any(is_route) || limit.when.iter().any(Condition::reads_route)
                 }),
             names_clusters: targets().any(|target| target.cluster.is_some()),
+            reads_time,
             places: RefCell::default(),
             plan,
         })
@@ -140,6 +143,11 @@ impl Matcher {
     /// The places in a request's body that the plan reads, besides the model.
     pub fn body_pointers(&self) -> &[String] {
         &self.body_pointers
+    }
+
+    /// Whether [`Request::time`] matters to the plan.
+    pub fn reads_time(&self) -> bool {
+        self.reads_time
     }
 
     /// Whether the plan names this model. Only such a model may label a stat.

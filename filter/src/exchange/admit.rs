@@ -106,11 +106,12 @@ impl Exchange {
     }
 
     fn ask(&mut self, host: &impl Host, predicate_failed: bool) {
+        let now = host.now();
         let Some(Account { admit, .. }) = self.account.as_deref() else {
             return;
         };
         if let Some(refusal) = refusal_by_zero(admit) {
-            self.on_answer(host, refusal);
+            self.on_answer(host, refusal, now);
         } else if predicate_failed && self.denies() {
             self.refuse(
                 host,
@@ -118,8 +119,8 @@ impl Exchange {
                 refusal::unchecked(self.api(), "a limit's predicate could not be evaluated"),
             );
         } else if !admit.checks.is_empty() {
-            match self.worker.store.admit(host, admit, host.now()) {
-                Asked::Answered(Ok(answer)) => self.on_answer(host, answer),
+            match self.worker.store.admit(host, admit, now) {
+                Asked::Answered(Ok(answer)) => self.on_answer(host, answer, now),
                 Asked::Answered(Err(error)) => self.on_failure(host, error),
                 Asked::Pending(call) => self.phase = Phase::Asking(call),
             }
@@ -136,8 +137,9 @@ impl Exchange {
             return;
         };
         self.phase = Phase::Passing;
-        match remote.verdict(&account.admit, call, reply, host.now()) {
-            Ok(answer) => self.on_answer(host, answer),
+        let now = host.now();
+        match remote.verdict(&account.admit, call, reply, now) {
+            Ok(answer) => self.on_answer(host, answer, now),
             Err(error) => self.on_failure(host, error),
         }
         if !self.is_refused() {
@@ -145,7 +147,7 @@ impl Exchange {
         }
     }
 
-    fn on_answer(&mut self, host: &impl Host, answer: tokenweir_ledger::Verdict) {
+    fn on_answer(&mut self, host: &impl Host, answer: tokenweir_ledger::Verdict, now: u64) {
         let Some(account) = self.account.as_deref_mut() else {
             return;
         };
@@ -160,7 +162,7 @@ impl Exchange {
         }
         let admitted = answer.admitted;
         account.answer = Some(answer);
-        account.answered_at = host.now();
+        account.answered_at = now;
         if !admitted {
             let (verdict, reply) = self.word_refusal(host);
             return self.refuse(host, verdict, reply);

@@ -28,7 +28,11 @@ impl Exchange {
         let head = Head {
             headers: host.headers(Side::Request),
             known: Known::default(),
-            time: host.now(),
+            time: if self.worker.matcher.reads_time() {
+                host.now()
+            } else {
+                0
+            },
         };
         let origin = Asking {
             host,

@@ -199,3 +199,22 @@ fn a_verdict_that_comes_after_an_early_response_leaves_no_hold() {
     rig.wait(100);
     assert_eq!((rig.served, rig.spend(1)), (30, 200));
 }
+
+#[test]
+fn a_busy_workers_stats_are_exact_after_a_tick_or_a_reload() {
+    let mut rig = Rig::new(json!({}), &[limit(PLENTY, json!({}))]);
+    let cost = "cost;policy=QuotaPolicy/default/test;limit=tenants;model=m";
+    for (round, catch_up) in [(1, (|rig| rig.wait(25)) as fn(&mut Rig)), (2, Rig::reload)] {
+        for _ in 0..100 {
+            rig.spend(3);
+        }
+        catch_up(&mut rig);
+        assert_eq!(
+            (
+                rig.envoy.stat(cost),
+                rig.envoy.stat("requests;verdict=admitted")
+            ),
+            (round * 300, round * 100)
+        );
+    }
+}

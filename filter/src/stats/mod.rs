@@ -1,15 +1,18 @@
 //! The filter's stats, and the log lines that go with failures. Every label comes from the plan or
 //! from a fixed list, never from a client.
 
+mod metric;
+
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use tokenweir_ledger::StoreError;
 use tokenweir_meter::{Source, Usage};
 use tokenweir_plan::{Limit, Role, TokenKind};
 
+use self::metric::{Batch, Counter, Family, Gauge};
+use crate::Host;
 use crate::record::Verdict;
-use crate::{Host, Metric};
 
 /// A worker writes each kind of log line at most this often, in milliseconds.
 const LOG_INTERVAL: u64 = 5000;
@@ -49,32 +52,19 @@ pub struct Stats {
     pub holds_released: Counter,
     pub charges_queued: Gauge,
     vm_memory_bytes: Gauge,
+    batch: Batch,
     /// By the limit's position in the plan.
     limits: RefCell<Vec<LimitStats>>,
     /// When each kind of log line may next be written.
-    quiet_until: RefCell<HashMap<String, u64>>,
-}
-
-/// A stat that only grows.
-#[derive(Clone, Copy)]
-pub struct Counter(u32);
-
-/// Counters that differ in one label.
-struct Family<T, const N: usize>([(T, Counter); N]);
-
-/// This worker's share of a sum over all workers.
-pub struct Gauge {
-    metric: u32,
-    share: Cell<i64>,
+    quiet_until: RefCell<BTreeMap<String, u64>>,
 }
 
 #[derive(Default)]
 struct LimitStats {
     refusals: Option<Counter>,
-    by_model: HashMap<String, Spend>,
+    by_model: BTreeMap<String, Spend>,
 }
 
-#[derive(Clone, Copy)]
 struct Spend {
     tokens: [(TokenKind, Counter); 6],
     cost: Counter,
@@ -83,10 +73,6 @@ struct Spend {
 impl Stats {
     pub fn new(host: &impl Host, limits: usize) -> Self {
         let counter = |name: &str| Counter::new(host, name);
-        let gauge = |name: &str| Gauge {
-            metric: host.define_metric(Metric::Gauge, &format!("tokenweir.{name}")),
-            share: Cell::new(0),
-        };
         Self {
             verdicts: Family::new(
                 host,
@@ -109,11 +95,17 @@ impl Stats {
             backend_unknown: counter("backend_unknown"),
             holds_placed: counter("holds_placed"),
             holds_released: counter("holds_released"),
-            charges_queued: gauge("charges_queued"),
-            vm_memory_bytes: gauge("vm_memory_bytes"),
+            charges_queued: Gauge::new(host, "charges_queued"),
+            vm_memory_bytes: Gauge::new(host, "vm_memory_bytes"),
             limits: RefCell::new((0..limits).map(|_| LimitStats::default()).collect()),
             quiet_until: RefCell::default(),
+            batch: Batch::default(),
         }
+    }
+
+    /// Gives Envoy what has been saved up since the last tick.
+    pub fn flush(&self, host: &impl Host) {
+        self.batch.flush(host);
     }
 
     pub fn memory(&self, host: &impl Host, bytes: u64) {
@@ -123,15 +115,15 @@ impl Stats {
     }
 
     pub fn verdict(&self, host: &impl Host, verdict: Verdict) {
-        self.verdicts.count(host, verdict);
+        self.verdicts.count(host, &self.batch, verdict);
     }
 
     pub fn source(&self, host: &impl Host, source: Source) {
-        self.sources.count(host, source);
+        self.sources.count(host, &self.batch, source);
     }
 
     pub fn store_failure(&self, host: &impl Host, error: StoreError, consequence: &str) {
-        self.store_failures.count(host, error);
+        self.store_failures.count(host, &self.batch, error);
         if self.may_log(host, format!("{}{consequence}", error.label())) {
             log::warn!("the store failed ({error}): {consequence}");
         }
@@ -148,7 +140,7 @@ impl Stats {
     }
 
     pub fn expression_failure(&self, host: &impl Host, role: Role, limit: &Limit) {
-        self.expression_failures.count(host, role);
+        self.expression_failures.count(host, &self.batch, role);
         let role = ROLES
             .iter()
             .find(|(known, _)| *known == role)
@@ -202,7 +194,7 @@ impl Stats {
             return;
         };
         let model = model.unwrap_or("other");
-        let spend = stats.by_model.get(model).copied().unwrap_or_else(|| {
+        if !stats.by_model.contains_key(model) {
             let labels = format!("{};model={}", labels(limit), label(model));
             let spend = Spend {
                 tokens: TokenKind::ALL.map(|(kind, name)| {
@@ -214,47 +206,12 @@ impl Stats {
                 cost: Counter::new(host, &format!("cost{labels}")),
             };
             stats.by_model.insert(model.to_owned(), spend);
-            spend
-        });
-        for (kind, counter) in spend.tokens {
-            counter.add(host, kind.of(usage));
         }
-        spend.cost.add(host, cost);
-    }
-}
-
-impl Counter {
-    fn new(host: &impl Host, name: &str) -> Self {
-        Self(host.define_metric(Metric::Counter, &format!("tokenweir.{name}")))
-    }
-
-    pub fn add(self, host: &impl Host, amount: u64) {
-        if amount > 0 {
-            host.add_metric(self.0, i64::try_from(amount).unwrap_or(i64::MAX));
-        }
-    }
-}
-
-impl<T: Copy + PartialEq, const N: usize> Family<T, N> {
-    fn new(host: &impl Host, name: &str, members: [(T, &str); N]) -> Self {
-        Self(
-            members.map(|(member, value)| (member, Counter::new(host, &format!("{name}={value}")))),
-        )
-    }
-
-    fn count(&self, host: &impl Host, member: T) {
-        if let Some((_, counter)) = self.0.iter().find(|(known, _)| *known == member) {
-            counter.add(host, 1);
-        }
-    }
-}
-
-impl Gauge {
-    pub fn set_share(&self, host: &impl Host, share: u64) {
-        let share = i64::try_from(share).unwrap_or(i64::MAX);
-        let change = share - self.share.replace(share);
-        if change != 0 {
-            host.add_metric(self.metric, change);
+        if let Some(spend) = stats.by_model.get(model) {
+            for (kind, counter) in &spend.tokens {
+                self.batch.add(host, counter, kind.of(usage));
+            }
+            self.batch.add(host, &spend.cost, cost);
         }
     }
 }
