@@ -153,6 +153,8 @@ def test_envoy_gateways_translator_adds_the_cluster_and_names_the_route_as_the_p
     assert clusters["tokenweir-store"]["circuitBreakers"]["thresholds"][0]["maxRequests"] == 100_000
     assert "httproute/default/chat/rule/0/match/0/*" in json.dumps(dumps["RoutesConfigDump"])
     assert "wasm.tokenweir.usage" in json.dumps(dumps["ListenersConfigDump"])
+    tags = dumps["BootstrapConfigDump"]["bootstrap"]["statsConfig"]["statsTags"]
+    assert {"policy", "verdict", "priority"} <= {tag["tagName"] for tag in tags}
     # egctl fetches no modules, so this is as far as it takes a policy that has one.
     (ancestor,) = result["envoyExtensionPolicies"][0]["status"]["ancestors"]
     assert ancestor["ancestorRef"]["name"] == "llm"
