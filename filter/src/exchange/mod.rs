@@ -36,6 +36,8 @@ pub struct Exchange {
     /// Lives until the response's meter takes over.
     request_meter: Option<Box<RequestMeter>>,
     response_meter: Option<Box<Meters>>,
+    /// A filter in front had all of the request before this one saw its headers.
+    was_buffered: bool,
     /// The request was changed so that its stream reports usage.
     forced_usage: bool,
     /// The stream now carries another protocol, whose frames are not read.
@@ -106,6 +108,7 @@ impl Exchange {
                 response: Gate::new(Side::Response),
                 request_meter: None,
                 response_meter: None,
+                was_buffered: false,
                 forced_usage: false,
                 upgraded: false,
                 is_event_stream: false,

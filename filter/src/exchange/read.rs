@@ -51,6 +51,21 @@ impl Exchange {
             return Flow::Continue;
         }
 
+        self.request.start(
+            head.headers.text("content-length").as_deref(),
+            end_of_stream,
+        );
+        let may_cut = |length: &u64| {
+            *length > PAUSABLE as u64
+                && (self.needs.body_to_select || self.needs.hold)
+                && self.worker.store.remote().is_some()
+        };
+        self.was_buffered = self
+            .request
+            .remaining()
+            .filter(may_cut)
+            .is_some_and(|length| has_received(host, &head.headers, length));
+
         let upgrade = is_upgrade(&head.headers);
         let meter = self.start_meter(host, &head.headers, upgrade);
         let model_is_in_body = !meter.model_in_path();
@@ -58,10 +73,6 @@ impl Exchange {
             && (model_is_in_body || !self.worker.matcher.body_pointers().is_empty()))
             || (self.needs.hold && meter.consumes_tokens())
             || (self.routes_by_model() && model_is_in_body);
-        self.request.start(
-            head.headers.text("content-length").as_deref(),
-            end_of_stream,
-        );
         self.request_meter = Some(meter);
         self.phase = Phase::Reading(Box::new(head));
 
@@ -243,13 +254,12 @@ impl Exchange {
             // More is to come, if only the end of the stream, and that is paused instead.
             return self.request.data(host, size, false);
         }
-        // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit. And a
-        // request has a duration once Envoy has all of it: this data is then the buffer of a filter
-        // in front, and trailers may follow.
+        // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit. So is the
+        // buffer of a filter in front, which may have given a request with trailers its Content-Length.
         let is_http1 = host
             .property(&["request", "protocol"])
             .is_some_and(|protocol| protocol.starts_with(b"HTTP/1"));
-        if is_http1 && host.property(&["request", "duration"]).is_none() {
+        if is_http1 && !self.was_buffered {
             self.request.data_but_last_byte(host, size)
         } else {
             self.request.data(host, size, true)
@@ -285,6 +295,20 @@ impl Exchange {
 fn is_upgrade(headers: &Headers) -> bool {
     let method = headers.get(":method").unwrap_or_default();
     *method == *b"CONNECT" || (*method == *b"GET" && headers.get("upgrade").is_some())
+}
+
+/// Whether Envoy has had `length` bytes of the body already. The headers must be unedited.
+fn has_received(host: &impl Host, headers: &Headers, length: u64) -> bool {
+    let header_size: usize = headers
+        .0
+        .iter()
+        .map(|(name, value)| name.len() + value.len())
+        .sum();
+    let total_size = host
+        .property(&["request", "total_size"])
+        .and_then(|bytes| bytes.try_into().ok());
+    total_size
+        .is_some_and(|bytes| u64::from_le_bytes(bytes).saturating_sub(header_size as u64) >= length)
 }
 
 fn is_signed(headers: &Headers, path: &str) -> bool {
