@@ -40,9 +40,10 @@ impl Worker {
     pub fn new(host: &impl Host, config: &[u8]) -> Result<Rc<Self>, PlanError> {
         let matcher = Matcher::new(Plan::from_json(config)?)?;
         let options = |force_usage| Rc::new(Options::new(force_usage, matcher.body_pointers()));
+        let store = Store::open(host, &matcher);
         Ok(Rc::new(Self {
-            store: Store::open(host, &matcher),
-            stats: Stats::new(host, matcher.plan().limits.len()),
+            stats: Stats::new(host, matcher.plan().limits.len(), store.tick_period_ms()),
+            store,
             forcing: options(matcher.plan().settings.force_usage),
             reading: options(false),
             next_request: Cell::new(host.random()),
@@ -52,14 +53,9 @@ impl Worker {
         }))
     }
 
-    /// How often to tick. A remote store's batches must leave within 100 ms; the local store only
-    /// has holds to renew, a third of a second apart at the least.
+    /// How often to tick.
     pub fn tick_period_ms(&self) -> u32 {
-        if self.store.remote().is_some() {
-            25
-        } else {
-            250
-        }
+        self.store.tick_period_ms()
     }
 
     /// Sends the charges that are due and wakes the exchanges that asked for it.

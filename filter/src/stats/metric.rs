@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use crate::{Host, Metric};
 
-/// A worker makes this many additions at once between two ticks, and saves up the rest.
-const DIRECT_ADDITIONS: u32 = 64;
+/// A worker adds at once up to this rate, about 1,000 requests a second, and saves up the rest.
+const DIRECT_ADDITIONS_PER_MS: u32 = 6;
 
 /// A stat that only grows.
 #[derive(Clone)]
@@ -27,8 +27,8 @@ pub struct Gauge {
 }
 
 /// Spares a busy worker a host call for each addition. A quiet one's stats are never late.
-#[derive(Default)]
 pub struct Batch {
+    additions_per_tick: u32,
     additions: Cell<u32>,
     saved: RefCell<Vec<Counter>>,
 }
@@ -81,11 +81,19 @@ impl Gauge {
 }
 
 impl Batch {
+    pub fn new(tick_period_ms: u32) -> Self {
+        Self {
+            additions_per_tick: tick_period_ms * DIRECT_ADDITIONS_PER_MS,
+            additions: Cell::new(0),
+            saved: RefCell::default(),
+        }
+    }
+
     pub fn add(&self, host: &impl Host, counter: &Counter, amount: u64) {
         if amount == 0 {
             return;
         }
-        if self.additions.get() < DIRECT_ADDITIONS {
+        if self.additions.get() < self.additions_per_tick {
             self.additions.set(self.additions.get() + 1);
             return counter.add(host, amount);
         }

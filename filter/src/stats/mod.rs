@@ -71,7 +71,7 @@ struct Spend {
 }
 
 impl Stats {
-    pub fn new(host: &impl Host, limits: usize) -> Self {
+    pub fn new(host: &impl Host, limits: usize, tick_period_ms: u32) -> Self {
         let counter = |name: &str| Counter::new(host, name);
         Self {
             verdicts: Family::new(
@@ -99,7 +99,7 @@ impl Stats {
             vm_memory_bytes: Gauge::new(host, "vm_memory_bytes"),
             limits: RefCell::new((0..limits).map(|_| LimitStats::default()).collect()),
             quiet_until: RefCell::default(),
-            batch: Batch::default(),
+            batch: Batch::new(tick_period_ms),
         }
     }
 

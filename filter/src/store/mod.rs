@@ -49,6 +49,11 @@ impl Store {
         )))
     }
 
+    /// A remote store's batches must leave within 100 ms. The local store only has holds to renew.
+    pub fn tick_period_ms(&self) -> u32 {
+        if self.remote().is_some() { 25 } else { 100 }
+    }
+
     pub fn remote(&self) -> Option<&Remote> {
         match self {
             Self::Local(_) => None,

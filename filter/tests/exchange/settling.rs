@@ -205,8 +205,8 @@ fn a_busy_workers_stats_are_exact_after_a_tick_or_a_reload() {
     let mut rig = Rig::new(json!({}), &[limit(PLENTY, json!({}))]);
     let cost = "cost;policy=QuotaPolicy/default/test;limit=tenants;model=m";
     for (round, catch_up) in [(1, (|rig| rig.wait(25)) as fn(&mut Rig)), (2, Rig::reload)] {
-        for _ in 0..100 {
-            rig.spend(3);
+        for _ in 0..300 {
+            rig.spend(1);
         }
         catch_up(&mut rig);
         assert_eq!(
@@ -214,7 +214,7 @@ fn a_busy_workers_stats_are_exact_after_a_tick_or_a_reload() {
                 rig.envoy.stat(cost),
                 rig.envoy.stat("requests;verdict=admitted")
             ),
-            (round * 300, round * 100)
+            (round * 300, round * 300)
         );
     }
 }
