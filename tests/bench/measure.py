@@ -20,8 +20,8 @@ _DAY = 86_400
 _TENANTS_CHECKED = 10
 _WARM_UP_RUNS = 4
 _WARM_UP_CPU_MICROSECONDS = 180_000
-_LAST_BATCH_SECONDS = 0.06
-"""Lets the last batch of charges leave, so that its CPU time is counted."""
+_LAST_BATCH_SECONDS = 0.15
+"""Lets the last batch of charges and of stats leave, so that its CPU time is counted."""
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,7 @@ class Trial:
         used_before = variant.used(due) if variant.used else {}
         stats_before, before = variant.envoy.stats(), self._clocks()
         run = self._send(folder, tenants, count)
-        if variant.servers:
-            time.sleep(_LAST_BATCH_SECONDS)
+        time.sleep(_LAST_BATCH_SECONDS)
         clocks = zip(before, self._clocks(), strict=True)
         envoy, server, redis = ((end - start) * 1e6 / count for start, end in clocks)
         if crashes := variant.envoy.crashes():
