@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -203,8 +204,9 @@ def limitador_used(server: Limitador, namespace: str, ceiling: int, tenants: Col
 
 
 def _of(tenants: Collection[str], counters: Sequence[tuple[str, int]]) -> Used:
-    """A counter's key may have other parts before the tenant."""
-    return {tenant: sum(used for key, used in counters if key.endswith(tenant)) for tenant in tenants}
+    """A counter's key may have other parts before the tenant, and has a query string only as its hash."""
+    names = {tenant: (tenant, hashlib.sha256(tenant.encode()).hexdigest()[:32]) for tenant in tenants}
+    return {tenant: sum(used for key, used in counters if key.endswith(names[tenant])) for tenant in tenants}
 
 
 def _used_by_headers(envoy: Proxy, tenants: Collection[str]) -> Used:
