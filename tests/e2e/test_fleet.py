@@ -124,7 +124,13 @@ def test_a_server_that_does_not_know_the_limit_is_reported(stack, kind, on_failu
     store = Store(kind, elsewhere.clusters[0].port)
     before = stack.envoy.stats()
     gateway = stack.serve(policy := budget(900), "--on-failure", on_failure, store=store)
-    wait.reaches(lambda: gateway.call(1).status, status)
+
+    def outcome():
+        exchange = gateway.call(1)
+        return exchange.status, exchange.record["verdict"]
+
+    # Limitador admits what it does not know, so the filter learns of it only from a probe of its own.
+    wait.reaches(outcome, (status, "failed_open" if status == 200 else "failed_closed"))
     wait.until(lambda: (stack.envoy.stats() - before)["store_failures;cause=unknown_limit"], "the stat")
     wait.until(lambda: policies.full_name(policy[1]) in stack.envoy.log(), "the log to name the policy")
 
