@@ -18,6 +18,7 @@ from tests.rig import wait
 
 _DAY = 86_400
 _TENANTS_CHECKED = 10
+_PATIENCE = 10
 _WARM_UP_RUNS = 4
 _WARM_UP_CPU_MICROSECONDS = 180_000
 _LAST_BATCH_SECONDS = 0.15
@@ -96,7 +97,7 @@ class Trial:
         """Raises Unsound unless these tenants' counters come to hold so much."""
         if read := self.variant.used:
             try:
-                wait.reaches(lambda: read(used), used, seconds=10)
+                wait.reaches(lambda: read(used), used, _PATIENCE)
             except AssertionError as error:
                 raise Unsound(f"{self}: the counters are wrong: {error}") from None
 
@@ -113,7 +114,7 @@ class Trial:
         if crashes := variant.envoy.crashes():
             raise Unsound(f"{variant.name} crashed: {crashes[0]}")
         if variant.is_tokenweir:
-            self._check_stats(variant.envoy.stats() - stats_before, count)
+            self._check_stats(stats_before, count)
         self.expect({tenant: used + due[tenant] for tenant, used in used_before.items()})
         latencies = run.percentile_ms(0.5), run.percentile_ms(0.99)
         return Sample(envoy, server, redis, run.rate, *latencies, servers.resident_bytes(variant.envoy))
@@ -122,12 +123,20 @@ class Trial:
         processes = [self.variant.envoy, *map(self.variant.servers.get, ("server", "redis"))]
         return [servers.cpu_seconds(process) if process else 0 for process in processes]
 
-    def _check_stats(self, stats: Counter[str], count: int) -> None:
+    def _check_stats(self, before: Counter[str], count: int) -> None:
         """A request that failed open, or whose usage was not found, did less than the whole job."""
-        cost = sum(amount for name, amount in stats.items() if name.startswith("cost;"))
-        admitted, reported = stats["requests;verdict=admitted"], stats["usage;source=reported"]
-        if admitted < count or reported < count or cost != count * TOKENS:
-            raise Unsound(f"{self}: {count} requests of {TOKENS} tokens left the stats {dict(stats)}")
+
+        def add_up() -> bool:
+            stats = self.variant.envoy.stats() - before
+            cost = sum(amount for name, amount in stats.items() if name.startswith("cost;"))
+            done = min(stats["requests;verdict=admitted"], stats["usage;source=reported"])
+            return done >= count and cost == count * TOKENS
+
+        try:
+            wait.until(add_up, "the filter to publish its stats", _PATIENCE)
+        except TimeoutError:
+            stats = dict(self.variant.envoy.stats() - before)
+            raise Unsound(f"{self}: {count} requests of {TOKENS} tokens left the stats {stats}") from None
 
     def _tenants(self, count: int) -> list[str]:
         """Distinct, and in no order that a cache could profit from."""
