@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import json
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -143,6 +144,9 @@ class Lab:
             servers["redis"] = self.redis
         if isinstance(server, Limitador):
             used = functools.partial(limitador_used, server, domain, CEILING)
+        elif isinstance(server, QuotaService) and "--reserve" in flags:
+            # The headers would also count the holds of earlier probes.
+            used = functools.partial(service_used, server, json.loads(plan)["limits"][0]["policy"])
         else:
             used = functools.partial(_used_by_headers, envoy)
         return Variant(name or kind, envoy, used, servers, is_tokenweir=True)

@@ -17,8 +17,11 @@ _DRAIN_SECONDS = 8
 _FLAGS = ("--hold-ttl", "1h")
 """A hold that is never released must still be there at the end, to be found."""
 
-RECONCILED = {"QuotaPolicy/default/soak": llm.MODEL, "all-models": "another-model"}
-"""The limits that outlast the run, by policy or by name, each with a model for which it binds."""
+RECONCILED = {"all-models": "another-model", "QuotaPolicy/default/soak": llm.MODEL}
+"""The limits that outlast the run, by policy or by name, each with a model for which it binds.
+
+Reading one places a hold on those before it, so they are read in this order.
+"""
 
 
 def _policies(version: int) -> Policies:
