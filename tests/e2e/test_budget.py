@@ -148,4 +148,5 @@ def test_a_full_local_table_forgets_no_live_counter(stack, on_failure, when_full
     assert 16 <= len(counted) < 300
     assert {exchanges[tenant].status for tenant in exchanges.keys() - counted} == {when_full}
     assert {gateway.call(1, tenant=tenant).status for tenant in counted} == {429}
-    assert (gateway.envoy.stats() - before)["store_failures;cause=table_full"] >= 300 - len(counted)
+    full = "store_failures;cause=table_full"
+    wait.until(lambda: (gateway.envoy.stats() - before)[full] >= 300 - len(counted), "each failure's count")
