@@ -57,6 +57,8 @@ pub trait Host: SharedData {
     fn headers(&self, side: Side) -> Headers;
     /// Replaces or removes a header.
     fn set_header(&self, side: Side, name: &str, value: Option<&str>);
+    /// Adds a header that is not there yet, which costs Envoy less than replacing one.
+    fn add_header(&self, side: Side, name: &str, value: &str);
     /// Copies bytes out of the data that a body callback is about.
     fn read_body(&self, side: Side, start: usize, length: usize) -> Vec<u8>;
     /// Replaces the first `length` bytes of that data. Envoy cannot edit its middle.

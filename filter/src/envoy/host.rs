@@ -87,6 +87,10 @@ impl Host for Envoy {
         let _ = hostcalls::set_map_value(header_map(side), name, value);
     }
 
+    fn add_header(&self, side: Side, name: &str, value: &str) {
+        let _ = hostcalls::add_map_value(header_map(side), name, value);
+    }
+
     fn read_body(&self, side: Side, start: usize, length: usize) -> Vec<u8> {
         hostcalls::get_buffer(buffer(side), start, length)
             .ok()

@@ -38,8 +38,10 @@ impl Exchange {
         self.start_response_meter(status, &headers);
         self.response
             .start(headers.text("content-length").as_deref(), end_of_stream);
-        self.describe_limits(&mut |name, value| {
-            host.set_header(Side::Response, name, value.as_deref())
+        self.describe_limits(&mut |name, value| match (headers.get(name), value) {
+            (Some(_), value) => host.set_header(Side::Response, name, value.as_deref()),
+            (None, Some(value)) => host.add_header(Side::Response, name, &value),
+            (None, None) => {}
         });
         let may_edit = self.forced_usage
             && self

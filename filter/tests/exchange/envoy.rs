@@ -193,6 +193,11 @@ impl Host for Envoy {
             .extend(value.map(|value| (name.into(), value.into())));
     }
 
+    fn add_header(&self, side: Side, name: &str, value: &str) {
+        assert_eq!(self.pipe(side).borrow().header(name), None);
+        self.set_header(side, name, Some(value));
+    }
+
     fn read_body(&self, side: Side, start: usize, length: usize) -> Vec<u8> {
         self.largest_read.set(self.largest_read.get().max(length));
         let mut bytes = Vec::new();

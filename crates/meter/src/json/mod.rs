@@ -14,6 +14,7 @@ pub(crate) mod text;
 pub(crate) mod token;
 
 pub(crate) use scanner::{Place, Scanner};
+pub(crate) use string::Escapes;
 use text::Text;
 
 /// The deepest nesting that the scanner follows.

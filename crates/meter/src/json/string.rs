@@ -7,7 +7,7 @@ const ODD_BITS: u64 = 0xaaaa_aaaa_aaaa_aaaa;
 
 /// What must be remembered when the input stops inside a string.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Escapes {
+pub(crate) struct Escapes {
     /// The next byte follows an escaping backslash.
     pending: bool,
     /// Which of the last four bytes were the `u` of an escape; the latest is bit 3.

@@ -118,6 +118,22 @@ impl Reader {
         (self.cursor.event, self.cursor.event_depth) = (Event::default(), None);
     }
 
+    /// The open event, if it is at the top level and all that has been read.
+    pub fn only_open_event(&self) -> Option<Event> {
+        let is_alone = self.progress == Progress::default()
+            && self.cursor.event_depth == Some(0)
+            && self.cursor.depth == 1;
+        is_alone.then_some(self.cursor.event)
+    }
+
+    /// With no event open: records one that is `event` plus `text` at the place of `at_text`.
+    pub fn repeat(&mut self, at_text: &Cursor, event: Event, text: Text) {
+        (self.cursor.next, self.cursor.event) = (at_text.next, event);
+        self.add_text(text);
+        self.end_event();
+        self.cursor.next = Node::Event;
+    }
+
     /// What a string adds if it is the next value.
     pub fn weigh(&self, text: Text) -> u64 {
         match self.cursor.next {

@@ -57,7 +57,7 @@ impl Events {
     }
 
     /// Reads the start of `bytes` at once if it opens an event as the last token event did.
-    /// Returns how much it read, which includes no line end.
+    /// Returns how much it read, which may be the whole document, but includes no line end.
     pub fn skip_opening(&mut self, bytes: &[u8]) -> usize {
         if !self.is_idle() || self.picker.is_some() {
             return 0;
@@ -69,12 +69,17 @@ impl Events {
     /// Reads until the bytes or a document end. After a fault it is ready for a new document.
     pub fn feed(&mut self, bytes: &[u8]) -> Stop {
         let may_learn = std::mem::take(&mut self.opening.has_missed) && self.is_idle();
+        let is_at_text = std::mem::take(&mut self.opening.is_at_text);
         self.reader.first_text = None;
         let stop = self.scanner.feed(bytes, 0, &mut self.reader);
         if may_learn
             && let Some(opening) = self.reader.first_text.and_then(|quote| bytes.get(..=quote))
         {
             self.opening.learn(opening);
+        }
+        if is_at_text && let Stop::Ended(end) = stop {
+            self.opening
+                .learn_closing(bytes.get(..end).unwrap_or_default(), &self.reader);
         }
         if self.picker.is_some() {
             self.pick(bytes, stop);
@@ -137,6 +142,7 @@ impl Events {
 
     #[cold]
     fn abandon(&mut self) {
+        self.opening.is_at_text = false;
         self.reader.abandon(self.scanner.open_text());
         self.scanner.reset();
         if let Some(picker) = &mut self.picker {

@@ -1,5 +1,6 @@
 //! The response's side of the meter: the usage, or an estimate of it.
 
+mod closing;
 mod counts;
 mod event;
 mod event_stream;

@@ -4,6 +4,7 @@
 //! fingerprint. Reading is deterministic, so the same bytes lead to the same state, and comparing
 //! them is several times cheaper than scanning them again.
 
+use super::closing::Closing;
 use super::event::{Cursor, Reader};
 use crate::json::{Place, Scanner, Stop};
 
@@ -18,6 +19,9 @@ pub(super) struct Opening {
     after: Option<(Place, Cursor)>,
     /// The open event began with other bytes.
     pub has_missed: bool,
+    /// The opening has just been taken, and the next bytes are its text.
+    pub is_at_text: bool,
+    closing: Closing,
 }
 
 impl Opening {
@@ -27,27 +31,39 @@ impl Opening {
             self.bytes.clear();
             self.bytes.extend_from_slice(bytes);
             self.after = None;
+            self.closing.forget();
         }
     }
 
-    /// With no document open: takes the opening off `bytes` if they have it. Returns its length.
+    /// Remembers the rest of an event whose opening was taken.
+    pub fn learn_closing(&mut self, rest: &[u8], reader: &Reader) {
+        self.closing.learn(&self.bytes, rest, reader);
+    }
+
+    /// With no document open: takes the opening off `bytes` if they have it, and the rest of the
+    /// event too if that is known. Returns how many bytes it took.
     pub fn take(&mut self, bytes: &[u8], scanner: &mut Scanner, reader: &mut Reader) -> usize {
         self.has_missed = self.bytes.is_empty() || !starts_with(bytes, &self.bytes);
         if self.has_missed {
             return 0;
         }
         if let Some((place, cursor)) = &self.after {
+            let rest = bytes.get(self.bytes.len()..).unwrap_or_default();
+            if let Some(used) = self.closing.take(rest, cursor, reader) {
+                return self.bytes.len() + used;
+            }
             scanner.return_to(place);
             reader.cursor = *cursor;
         } else if scanner.feed(&self.bytes, 0, reader) == Stop::Hungry {
             self.after = Some((scanner.place(), reader.cursor));
         }
+        self.is_at_text = true;
         self.bytes.len()
     }
 }
 
 /// On wasm32 the standard library compares one byte at a time.
-fn starts_with(bytes: &[u8], start: &[u8]) -> bool {
+pub(super) fn starts_with(bytes: &[u8], start: &[u8]) -> bool {
     let Some(bytes) = bytes.get(..start.len()) else {
         return false;
     };

@@ -19,7 +19,7 @@ pub(super) enum Coverage {
 }
 
 /// The sum of the events so far.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Progress {
     /// The weight of the text that was sent as new.
     streamed: u64,

@@ -179,7 +179,12 @@ impl Sse {
             };
         }
         if self.line == Line::Data && self.fate != Fate::Hidden {
-            used += events.skip_opening(bytes.get(used..).unwrap_or_default());
+            let skipped = events.skip_opening(bytes.get(used..).unwrap_or_default());
+            used += skipped;
+            if skipped > 0 && events.is_idle() {
+                self.fate = Fate::Shown;
+                return used;
+            }
         }
         let rest = bytes.get(used..).unwrap_or_default();
         let piece = rest

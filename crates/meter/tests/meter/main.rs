@@ -15,3 +15,4 @@ mod paths;
 mod providers;
 #[cfg(not(target_arch = "wasm32"))]
 mod recordings;
+mod repeats;
