@@ -9,6 +9,10 @@ OLDEST_ENVOY_VERSION := 1.36.4
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 CRATES := -p tokenweir-expr -p tokenweir-ledger -p tokenweir-meter -p tokenweir-plan
 
+# Redis scripts cannot import each other, so they are checked as the service joins them.
+LUA := quota-service/src/store/redis/lua
+LUACHECK := luacheck --quiet --std lua51 --read-globals redis struct KEYS ARGV MAX_HOLDS REMEMBER_FOR --
+
 export SHARED_DIR ?= $(abspath ../shared)
 
 # ENVOY=path replaces the pinned Envoy.
@@ -66,6 +70,12 @@ lint: ## Check formatting, lints and types
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	scripts/cargo-wasm32 clippy --locked $(CRATES) -p tokenweir-filter --lib --tests -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cp Cargo.lock fuzz/
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET_DIR) -- -D warnings
+	@command -v luacheck >/dev/null || scripts/apt-install lua-check
+	$(LUACHECK) $(LUA)/catalog.lua
+	cat $(LUA)/{amount,window,slots,holds,marks,counter,calls}.lua | $(LUACHECK) -
 	@command -v shellcheck >/dev/null || scripts/apt-install shellcheck
 	git grep -lE '^#!/usr/bin/env bash' | xargs shellcheck
 	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy

@@ -86,7 +86,8 @@ function calls.settle()
   for i = 1, count do
     local packed = ARGV[3 + i]
     local kind, length, high, low, renewals, position = struct.unpack('>BI4I4I4I4', packed)
-    local counter, cost, stamp = open(i), { high, low }, nil
+    local counter, cost = open(i), { high, low }
+    local stamp
     stamp, position = unpack_stamp(packed, position)
     local mark = read_mark(counter, stamp)
     if is_new(mark, stamp) or is_own(mark, stamp) then
