@@ -110,7 +110,7 @@ def _measure(lab: Lab, arguments: argparse.Namespace) -> None:
             if section.chart:
                 (docs / report.CHART).write_text(section.chart)
     print(conditions)
-    progress(f"every request was charged; took {time.monotonic() - start:.0f} s; wrote {arguments.out}")
+    progress(f"Tokenweir charged every request; took {time.monotonic() - start:.0f} s; wrote {arguments.out}")
 
 
 def main() -> int:

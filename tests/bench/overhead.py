@@ -36,6 +36,9 @@ def measure(lab: Lab, effort: Effort, names: Sequence[str], workloads: Sequence[
         found = compare(lab.folder, (Trial(variant, workload) for variant in able), effort)
         if found:
             results[name] = {variant.name: result for variant, result in zip(able, found, strict=True)}
+    for variant in started:
+        for name, lost in variant.uncharged.items():
+            notes.append(f"{_label(variant.name)} left {lost} of its `{name}` requests uncharged.")
     return Section("\n\n".join([_ratios(results), _figures(results), *notes]), _chart(results))
 
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -76,6 +77,8 @@ class Variant:
     servers: Mapping[str, Process] = field(default_factory=dict)
     """The store's processes, by role."""
     is_tokenweir: bool = False
+    uncharged: Counter[str] = field(default_factory=Counter)
+    """How many requests of each workload a peer module did not charge."""
 
 
 class Lab:
