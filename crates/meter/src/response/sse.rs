@@ -58,6 +58,9 @@ struct Edit<'a> {
 
 impl Edit<'_> {
     fn drop_range(&mut self, start: usize, end: usize) {
+        // Growing by steps would copy the chunk twice, and double the memory.
+        self.out
+            .reserve_exact(self.chunk.len().saturating_sub(self.done));
         self.out
             .extend_from_slice(self.chunk.get(self.done..start).unwrap_or_default());
         (self.done, self.is_edited) = (end, true);
