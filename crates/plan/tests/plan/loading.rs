@@ -85,3 +85,10 @@ fn counts_survive_programs_that_pass_numbers_through_doubles() {
         assert_eq!(json!(matcher.plan())["limits"][0]["ceiling"], stored);
     }
 }
+
+/// The file is what the first release wrote. It must never be regenerated.
+#[test]
+fn a_stored_plan_of_version_1_opens_whole() {
+    let stored: serde_json::Value = serde_json::from_str(include_str!("version-1.json")).unwrap();
+    assert_eq!(json!(load(&stored).unwrap().plan()), stored);
+}

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 
 use serde_json::{Value as Json, json};
 use tokenweir_expr::Value;
-use tokenweir_expr::compile::{Role, compile};
 use tokenweir_plan::{Headers, Matcher, Origin, Plan, Request, Selection};
 
 #[derive(Default)]
@@ -29,10 +28,6 @@ pub fn limit(name: &str, changes: Json) -> Json {
         .unwrap()
         .extend(changes.as_object().unwrap().clone());
     limit
-}
-
-pub fn program(source: &str, role: Role) -> Json {
-    json!(compile(source, role).ok().unwrap().program)
 }
 
 pub fn load(plan: &Json) -> Result<Matcher, String> {

@@ -2,14 +2,14 @@
 
 use serde_json::json;
 use tokenweir_expr::Value;
-use tokenweir_expr::compile::Role;
+
 use tokenweir_ledger::{RequestId, Window};
 use tokenweir_meter::{Reading, Source, Usage};
 use tokenweir_plan::Sizing;
 #[cfg(target_arch = "wasm32")]
 use wasm_bindgen_test::wasm_bindgen_test as test;
 
-use crate::rig::{Described, bound, everywhere, limit, program};
+use crate::rig::{Described, bound, everywhere, limit};
 
 #[test]
 fn conditions_cannot_be_sidestepped_by_spelling() {
@@ -123,7 +123,9 @@ fn one_limit_of_a_pool_is_enough_and_a_shadow_neither_refuses_nor_admits() {
 
 #[test]
 fn any_backend_with_room_admits_and_the_one_that_served_is_charged_under_its_own_model() {
-    let cost = json!({"expression": program("model == 'dear' ? total_tokens * 10u : total_tokens", Role::Cost)});
+    // model == 'dear' ? total_tokens * 10u : total_tokens
+    let cost =
+        json!({"expression": "v1 if eq else $model ' 'dear mul $total_tokens #10u $total_tokens"});
     let quota = |model| {
         limit(
             model,
@@ -239,7 +241,7 @@ fn metadata_replaces_the_ceiling_and_another_unit_means_another_counter() {
 
 #[test]
 fn identity_comes_from_ext_authz_else_from_the_only_jwt() {
-    let key = json!([{"expression": program("auth.identity.sub", Role::Counter)}]);
+    let key = json!([{"expression": "v1 at at $auth 'identity 'sub"}]);
     let matcher = everywhere(&[limit("a", json!({"key": key}))]);
     let tenant = |ext_authz, jwt| {
         let metadata =
@@ -268,7 +270,7 @@ fn identity_comes_from_ext_authz_else_from_the_only_jwt() {
 
 #[test]
 fn header_values_that_are_not_utf8_keep_their_own_counters() {
-    let key = json!([{"expression": program("request.headers['x-user']", Role::Counter)}]);
+    let key = json!([{"expression": "v1 $header:x-user"}]);
     let matcher = everywhere(&[limit("a", json!({"key": key}))]);
     let tenant = |value: &[u8]| {
         let mut request = Described::default();
@@ -280,12 +282,9 @@ fn header_values_that_are_not_utf8_keep_their_own_counters() {
 
 #[test]
 fn a_header_long_enough_to_exhaust_a_predicate_does_not_shake_off_its_limit() {
-    let heavy =
-        "request.headers['x'].split('').all(a, request.headers['x'].split('').all(b, a == b))";
-    let matcher = everywhere(&[limit(
-        "a",
-        json!({"when": [{"predicate": program(heavy, Role::Predicate)}]}),
-    )]);
+    // Compares each letter of the header `x` with each other.
+    let heavy = "v1 all split $header:x ' all split $header:x ' eq @1 @0";
+    let matcher = everywhere(&[limit("a", json!({"when": [{"predicate": heavy}]}))]);
     let selection = Described::with(&[("x", &"a".repeat(5000))]).select(&matcher);
     assert_eq!((selection.applied.len(), selection.failures.len()), (1, 1));
 }
