@@ -16,7 +16,7 @@ LUACHECK := luacheck --quiet --std lua51 --read-globals redis struct KEYS ARGV M
 export SHARED_DIR ?= $(abspath ../shared)
 
 # ENVOY=path replaces the pinned Envoy.
-PYTHON = python=$$(scripts/setup-python); envoy=$(or $(abspath $(ENVOY)),$$(scripts/setup-envoy $(ENVOY_VERSION))); ENVOY=$$envoy $$python
+RUN_PYTHON = python=$$(scripts/setup-python); envoy=$(or $(abspath $(ENVOY)),$$(scripts/setup-envoy $(ENVOY_VERSION))); ENVOY=$$envoy $$python
 
 .PHONY: help build module compiler service demo demo-fleet run test test-host test-wasm32 test-envoy lint \
 	redis bench soak fuzz package examples clean
@@ -46,13 +46,13 @@ redis:
 	@command -v redis-server >/dev/null || scripts/apt-install redis-server
 
 demo: module compiler ## Spend a budget through a real Envoy
-	@$(PYTHON) -m tests.demo walkthrough
+	@$(RUN_PYTHON) -m tests.demo walkthrough
 
 demo-fleet: build redis ## Share one budget between two Envoys, through quota-service and Redis
-	@$(PYTHON) -m tests.demo fleet
+	@$(RUN_PYTHON) -m tests.demo fleet
 
 run: module compiler ## Run a gateway: make run POLICY=policy.yaml UPSTREAM=https://...
-	@$(PYTHON) -m tests.demo run
+	@$(RUN_PYTHON) -m tests.demo run
 
 test: test-host test-wasm32 test-envoy ## Run every test
 
@@ -64,7 +64,7 @@ test-wasm32: ## Run the crates' tests on wasm32
 	scripts/cargo-wasm32 test --locked $(CRATES) --lib --tests
 
 test-envoy: build redis ## Run the end-to-end tests; PYTEST='-k name' picks some
-	$(PYTHON) -m pytest $(PYTEST)
+	$(RUN_PYTHON) -m pytest $(PYTEST)
 
 lint: ## Check formatting, lints and types
 	cargo fmt --all --check
@@ -81,10 +81,10 @@ lint: ## Check formatting, lints and types
 	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy
 
 bench: build redis ## Measure Envoy's cost for each request; FLAGS=--help lists the options
-	$(PYTHON) -m tests.bench $(FLAGS)
+	$(RUN_PYTHON) -m tests.bench $(FLAGS)
 
 soak: build redis ## Run ten minutes of mixed traffic, reloads and outages
-	$(PYTHON) -m tests.soak $(FLAGS)
+	$(RUN_PYTHON) -m tests.soak $(FLAGS)
 
 fuzz: ## Run each fuzz target for five minutes
 	scripts/fuzz all 300
