@@ -254,8 +254,9 @@ impl Exchange {
             // More is to come, if only the end of the stream, and that is paused instead.
             return self.request.data(host, size, false);
         }
-        // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit. So is the
-        // buffer of a filter in front, which may have given a request with trailers its Content-Length.
+        // Flow control keeps data of HTTP/2 and HTTP/3 within the stream's buffer limit. The
+        // buffer of a filter in front can be paused too, and must not be cut: that filter may have
+        // given a request with trailers its Content-Length.
         let is_http1 = host
             .property(&["request", "protocol"])
             .is_some_and(|protocol| protocol.starts_with(b"HTTP/1"));
