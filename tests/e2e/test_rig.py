@@ -52,3 +52,15 @@ def test_a_filter_that_buffers_a_large_body_gets_413(bare, framing):
         bare.envoy, bare.upstream, Listener(None, bare.listener.routes, before=[buffering])
     ) as other:
         assert other.call(body=b" " * 2_000_000, framing=framing).status == 413
+
+
+def test_a_frozen_server_answers_nothing_from_the_first_moment(stack):
+    service = stack.service
+    for _ in range(200):
+        with client.Http1(service.admin_port) as connection:
+            connection.send("GET", "/readyz", {})
+            assert connection.read().status == 200
+            with service.frozen():
+                connection.send("GET", "/readyz", {})
+                assert not connection.read_for(0.005).status
+            assert connection.read().status == 200

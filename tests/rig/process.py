@@ -73,6 +73,10 @@ class Process:
         """Suspends it: connections stay open, and nothing is answered."""
         self._child.send_signal(signal.SIGSTOP)
         try:
+            # Its other threads go on serving until the one that takes the signal gets to run.
+            _, status = os.waitpid(self.pid, os.WUNTRACED)
+            if not os.WIFSTOPPED(status):
+                raise ChildProcessError(f"{self.command[0]} exited:\n{self.log()[-3000:]}")
             yield
         finally:
             self._child.send_signal(signal.SIGCONT)
