@@ -45,6 +45,23 @@ pub(super) fn find(bytes: &[u8], mut at: usize, test: impl Fn(Lanes) -> Lanes) -
     at + left.min(hits.trailing_zeros() as usize)
 }
 
+/// As the standard library's, which on wasm32 compares one byte at a time.
+#[inline(always)]
+pub(crate) fn starts_with(bytes: &[u8], start: &[u8]) -> bool {
+    let Some(bytes) = bytes.get(..start.len()) else {
+        return false;
+    };
+    let (Some(a), Some(b)) = (bytes.last_chunk(), start.last_chunk()) else {
+        return bytes == start;
+    };
+    let same = |a, b| Lanes::load(a).same(Lanes::load(b));
+    let groups = bytes.as_chunks().0.iter().zip(start.as_chunks().0);
+    groups
+        .fold(same(a, b), |all, (a, b)| all.and(same(a, b)))
+        .mask()
+        == 0xffff
+}
+
 #[inline(never)]
 fn padded(bytes: &[u8]) -> Lanes {
     let mut group = [0; 16];
@@ -93,7 +110,12 @@ mod backend {
 
         #[inline(always)]
         pub fn equals(self, byte: u8) -> Self {
-            Self(u8x16_eq(self.0, u8x16_splat(byte)))
+            self.same(Self::splat(byte))
+        }
+
+        #[inline(always)]
+        pub fn same(self, other: Self) -> Self {
+            Self(u8x16_eq(self.0, other.0))
         }
 
         #[inline(always)]
@@ -159,7 +181,11 @@ mod backend {
         }
 
         pub fn equals(self, byte: u8) -> Self {
-            self.zip(Self::splat(byte), |a, b| if a == b { 0xff } else { 0 })
+            self.same(Self::splat(byte))
+        }
+
+        pub fn same(self, other: Self) -> Self {
+            self.zip(other, |a, b| if a == b { 0xff } else { 0 })
         }
 
         pub fn or(self, other: Self) -> Self {

@@ -13,6 +13,7 @@ mod tests;
 pub(crate) mod text;
 pub(crate) mod token;
 
+pub(crate) use lanes::starts_with;
 pub(crate) use scanner::{Place, Scanner};
 pub(crate) use string::Escapes;
 use text::Text;

@@ -8,7 +8,7 @@ use wasm_bindgen_test::wasm_bindgen_test as test;
 
 use super::pointer::{Picker, Pointer};
 use super::text::Text;
-use super::{Kind, Scanner, Stop, Take, Value, Visitor};
+use super::{Escapes, Kind, Scanner, Stop, Take, Value, Visitor, starts_with};
 
 /// Rebuilds the document, leaving `null` for what it skips.
 #[derive(Default)]
@@ -228,5 +228,23 @@ proptest! {
         for pieces in [vec![text.as_bytes()], text.as_bytes().chunks(1).collect()] {
             prop_assert_eq!(scan(pieces, Builder::default()).is_some(), is_valid, "{}", text);
         }
+    }
+
+    #[test]
+    fn a_short_text_weighs_as_any_other(
+        bytes in prop::collection::vec(prop::sample::select(&b"\"\\\n\r aaaaaZ7.u\xc3\xa9\xe4\xf0"[..]), 14..20),
+    ) {
+        let mut text = Text::default();
+        let end = Escapes::default().measure(&bytes, 0, &mut text);
+        let is_plain = |end: &usize| !bytes.iter().take(*end).any(|byte| b"\\\n\r".contains(byte));
+        let is_short = bytes.len() >= 16 && end.filter(is_plain).is_some_and(|end| end < 16);
+        prop_assert_eq!(Text::short(&bytes), is_short.then_some(text));
+    }
+
+    #[test]
+    fn a_start_is_found_as_the_standard_library_finds_it(length in 0..70_usize, start in 0..70_usize, flipped in 0..90_usize) {
+        let bytes: Vec<_> = (0..length).map(|at| u8::from(at == flipped)).collect();
+        let start = vec![0; start];
+        prop_assert_eq!(starts_with(&bytes, &start), bytes.starts_with(&start));
     }
 }

@@ -49,6 +49,28 @@ impl Text {
         !self.is_prose && self.bytes >= ENCODED_FROM
     }
 
+    /// The string that `bytes` start inside of, if it closes within sixteen of them and has neither
+    /// an escape nor a line end. Most streamed tokens are such strings.
+    #[inline(always)]
+    pub fn short(bytes: &[u8]) -> Option<Self> {
+        let group = Lanes::load(bytes.first_chunk()?);
+        let line_ends = group.equals(b'\n').or(group.equals(b'\r'));
+        let stops = line_ends
+            .or(group.equals(b'"'))
+            .or(group.equals(b'\\'))
+            .mask();
+        let length = stops.trailing_zeros();
+        if stops == 0 || bytes.get(length as usize) != Some(&b'"') {
+            return None;
+        }
+        let (weights, prose) = weigh_group(group, Lanes::from_mask((1 << length) - 1));
+        Some(Self {
+            weight: weights.sum().into(),
+            bytes: length.into(),
+            is_prose: prose.mask() != 0,
+        })
+    }
+
     /// Adds text that has no escapes.
     pub fn extend(&mut self, bytes: &[u8]) {
         bytes.iter().for_each(|byte| self.weigh(*byte));
@@ -68,10 +90,8 @@ impl Text {
     pub(super) fn weigh_block(&mut self, block: &[Lanes; 4], counted: u64) {
         let (mut weights, mut prose) = (Lanes::splat(0), Lanes::splat(0));
         let mut add = |group: Lanes, counted: Lanes| {
-            let spaces = group.equals(b' ');
-            let adjustment = spaces.and(Lanes::splat(SPACE_ADJUSTMENT));
-            weights = weights.plus(group.look_up(&WEIGHTS).plus(adjustment).and(counted));
-            prose = prose.or(spaces.or(group).and(counted));
+            let more = weigh_group(group, counted);
+            (weights, prose) = (weights.plus(more.0), prose.or(more.1));
         };
         if counted == u64::MAX {
             for group in block {
@@ -85,6 +105,15 @@ impl Text {
         self.weight += u64::from(weights.sum());
         self.is_prose |= prose.mask() != 0;
     }
+}
+
+/// The weight of each counted byte, and a top bit for each that shows the text to be prose.
+#[inline(always)]
+fn weigh_group(group: Lanes, counted: Lanes) -> (Lanes, Lanes) {
+    let spaces = group.equals(b' ');
+    let adjustment = spaces.and(Lanes::splat(SPACE_ADJUSTMENT));
+    let weights = group.look_up(&WEIGHTS).plus(adjustment);
+    (weights.and(counted), spaces.or(group).and(counted))
 }
 
 /// The tokens that a weight stands for, rounded up.

@@ -27,6 +27,15 @@ impl Body {
         force_usage: bool,
     ) -> Result<Self, BodyError> {
         let content_type = head.content_type.unwrap_or_default();
+        let json = || {
+            Self::Json(Box::new(Document::new(
+                force_usage,
+                Picker::new(&options.body_pointers),
+            )))
+        };
+        if content_type == "application/json" {
+            return Ok(json());
+        }
         if essence(content_type).eq_ignore_ascii_case("multipart/form-data") {
             return Ok(Self::Form(Box::new(Multipart::new(content_type)?)));
         }
@@ -41,10 +50,7 @@ impl Body {
         {
             return Err(BodyError::UnsupportedCharset);
         }
-        Ok(Self::Json(Box::new(Document::new(
-            force_usage,
-            Picker::new(&options.body_pointers),
-        ))))
+        Ok(json())
     }
 
     pub fn feed(&mut self, bytes: &[u8]) -> Result<(), BodyError> {

@@ -118,7 +118,7 @@ impl Endpoint {
     };
 
     /// The endpoint, and the model if the path names it.
-    pub(super) fn of<'a>(head: &RequestHead<'_>, path: &'a Path) -> (Self, Option<&'a [u8]>) {
+    pub(super) fn of<'a>(head: &RequestHead<'_>, path: &'a Path<'_>) -> (Self, Option<&'a [u8]>) {
         let (mut endpoint, model) = listed(path.text()).unwrap_or((Self::UNKNOWN, None));
         if endpoint.work == Work::Unknown && is_about_stored_response(path.text()) {
             endpoint.work = Work::Nothing;

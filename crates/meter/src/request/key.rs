@@ -64,7 +64,15 @@ const CAPS: &[(&str, Field)] = &[
 impl Key {
     /// A key of the request's own object.
     pub fn top_level(key: &[u8]) -> Self {
-        Self::among(key, &[TOP_LEVEL, CAPS])
+        match key {
+            // Nearly every request has these two.
+            b"model" => Self {
+                field: Field::Model,
+                is_exact: true,
+            },
+            b"messages" => Self::default(),
+            _ => Self::among(key, &[TOP_LEVEL, CAPS]),
+        }
     }
 
     /// A key of the object under a top-level key.

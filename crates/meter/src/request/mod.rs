@@ -6,6 +6,7 @@ mod document;
 mod endpoint;
 mod family;
 mod force;
+mod input;
 mod key;
 mod model;
 mod multipart;
@@ -18,15 +19,14 @@ use self::body::Body;
 pub use self::endpoint::Api;
 use self::endpoint::Endpoint;
 pub(crate) use self::endpoint::Work;
-pub(crate) use self::family::Family;
 use self::force::Force;
+pub(crate) use self::input::Input;
 pub(crate) use self::model::MAX_MODEL;
 use self::model::Model;
 use self::path::{Path, query_values};
 use crate::BodyError;
 use crate::encoding::{DecodeError, Decoder, Encoding};
 use crate::json::pointer::Pointer;
-use crate::json::text::{blind_weight, tokens};
 
 /// What any compressed request may decode to, however small it is.
 pub(crate) const DECODED_ALLOWANCE: u64 = 32 << 20;
@@ -233,6 +233,11 @@ impl RequestMeter {
 
     /// The model that the request asks for. One in the path overrides the body's.
     pub fn model(&self) -> Option<&str> {
+        self.shared_model().map(AsRef::as_ref)
+    }
+
+    /// The same, for keeping after the meter is gone.
+    pub fn shared_model(&self) -> Option<&Rc<str>> {
         match self.head_model {
             Model::Unnamed => self.body.model()?.name(),
             _ => self.head_model.name(),
@@ -252,18 +257,20 @@ impl RequestMeter {
 
     /// The likely input tokens: at least 1, unless the request consumes none.
     pub fn estimated_input(&self) -> u64 {
-        if !self.runs_model() {
-            return self.consumes_tokens().into();
+        self.input().tokens()
+    }
+
+    pub(crate) fn input(&self) -> Input {
+        let prompt = self.body.document().map(|document| &document.fields.prompt);
+        Input {
+            model: self.shared_model().cloned(),
+            consumes_tokens: self.consumes_tokens(),
+            runs_model: self.runs_model(),
+            weight: self.body.weight(),
+            unread: self.unread,
+            has_messages: prompt.is_some_and(|prompt| prompt.has_messages),
+            has_tools: prompt.is_some_and(|prompt| prompt.has_tools),
         }
-        let family = Family::of(self.model());
-        let template = self
-            .body
-            .document()
-            .map_or(0, |document| document.fields.prompt.template(family));
-        let weight = family
-            .scale(self.body.weight())
-            .saturating_add(blind_weight(self.unread));
-        tokens(weight).saturating_add(template).max(1)
     }
 
     /// The most output tokens over all answers, with `default` for each where the request states

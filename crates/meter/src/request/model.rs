@@ -1,5 +1,7 @@
 //! The one model that a request names.
 
+use std::rc::Rc;
+
 use crate::BodyError;
 
 /// The longest model name, in bytes.
@@ -12,7 +14,7 @@ pub(super) enum Model {
     Unnamed,
     /// Named as `null`, which some servers take to mean their default.
     Null,
-    Named(String),
+    Named(Rc<str>),
     Unusable(BodyError),
 }
 
@@ -23,7 +25,7 @@ impl Model {
             None => Self::Null,
             // A server written in C would stop at a NUL.
             Some(Ok(name)) if name.len() <= MAX_MODEL && !name.contains('\0') => {
-                Self::Named(name.to_owned())
+                Self::Named(name.into())
             }
             Some(_) => Self::Unusable(BodyError::BadModel),
         };
@@ -44,7 +46,7 @@ impl Model {
         }
     }
 
-    pub fn name(&self) -> Option<&str> {
+    pub fn name(&self) -> Option<&Rc<str>> {
         match self {
             Self::Named(name) => Some(name),
             _ => None,

@@ -1,15 +1,28 @@
 //! A request path as the most forgiving server would read it.
 
+use std::borrow::Cow;
+
 /// A path without its query, percent-decoded, and with no empty, dot or parameter segments.
 #[derive(Debug)]
-pub(super) struct Path {
-    text: Vec<u8>,
+pub(super) struct Path<'a> {
+    text: Cow<'a, [u8]>,
     /// Every server reads it alike, so it can be trusted to name something that is free.
     pub is_plain: bool,
 }
 
-impl Path {
-    pub fn new(target: &str) -> Self {
+impl<'a> Path<'a> {
+    pub fn new(target: &'a str) -> Self {
+        match as_it_stands(target.as_bytes()) {
+            Some(text) => Self {
+                text: text.into(),
+                is_plain: true,
+            },
+            None => Self::normalized(target),
+        }
+    }
+
+    #[inline(never)]
+    fn normalized(target: &str) -> Self {
         let raw = target.split('?').next().unwrap_or_default();
         let decoded = percent_decode(raw.split('#').next().unwrap_or_default());
         let is_odd = |byte: &u8| matches!(byte, b';' | b'\\' | b'?' | b'#' | b'%' | ..=b' ');
@@ -33,12 +46,29 @@ impl Path {
                 }
             }
         }
-        Self { text, is_plain }
+        Self {
+            text: text.into(),
+            is_plain,
+        }
     }
 
     pub fn text(&self) -> &[u8] {
         &self.text
     }
+}
+
+/// The path of a target that needs none of the changes, as nearly all do.
+fn as_it_stands(target: &[u8]) -> Option<&[u8]> {
+    let mut after_slash = true;
+    let rest = target.strip_prefix(b"/")?;
+    let length = rest.iter().take_while(|&&byte| {
+        let is_kept = matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b':' | b'-' | b'_')
+            || (matches!(byte, b'/' | b'.') && !after_slash);
+        after_slash = if is_kept { byte == b'/' } else { after_slash };
+        is_kept
+    });
+    let (path, query) = target.split_at_checked(length.count() + 1)?;
+    (!after_slash && matches!(query.first(), None | Some(b'?'))).then_some(path)
 }
 
 /// What precedes `suffix`, in any letter case.
@@ -90,4 +120,33 @@ fn percent_decode(text: &str) -> Vec<u8> {
         rest = tail;
     }
     decoded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_that_is_taken_as_it_stands_would_not_have_been_changed() {
+        const LETTERS: &[u8] = b"/.a?#%;\\ :";
+        let mut taken = 0;
+        for length in 0..=5 {
+            for number in 0..LETTERS.len().pow(length) {
+                let digits =
+                    (0..length).map(|place| number / LETTERS.len().pow(place) % LETTERS.len());
+                let target: String = digits
+                    .filter_map(|digit| LETTERS.get(digit))
+                    .map(|byte| char::from(*byte))
+                    .collect();
+                let (quick, full) = (Path::new(&target), Path::normalized(&target));
+                assert_eq!(
+                    (quick.text(), quick.is_plain),
+                    (full.text(), full.is_plain),
+                    "{target}"
+                );
+                taken += usize::from(as_it_stands(target.as_bytes()).is_some());
+            }
+        }
+        assert!(taken > 0, "the quick way was never taken");
+    }
 }

@@ -1,6 +1,5 @@
 //! Estimates the input tokens of a JSON request, from the keys that its values stand under.
 
-use super::family::Family;
 use crate::json::text::{TOKEN, Text};
 use crate::json::{Kind, MAX_DEPTH, Take, Value};
 
@@ -9,9 +8,6 @@ pub(super) const MEDIA: u64 = 500 * TOKEN;
 
 /// The markup that a chat template puts around each message.
 const MESSAGE: u64 = 4 * TOKEN;
-
-/// The tokens with which a chat template opens the answer.
-const ANSWER_START: u64 = 3;
 
 /// A key of a tool's schema or arguments, with its punctuation.
 const SCHEMA_KEY: u64 = 3 * TOKEN;
@@ -78,10 +74,11 @@ pub(super) struct Prompt {
     pub weight: u64,
     /// A top-level key is one that carries a prompt.
     pub is_present: bool,
-    has_messages: bool,
-    /// The open top-level key lists tools, and any such list had an entry.
+    pub has_messages: bool,
+    /// The open top-level key lists tools.
     is_in_tools: bool,
-    has_tools: bool,
+    /// Such a list had an entry.
+    pub has_tools: bool,
 }
 
 impl Default for Prompt {
@@ -153,20 +150,6 @@ impl Prompt {
             // The next value may be an element of an array, which has no key of its own.
             (Value::Closed, _) => self.next = self.container(depth),
             _ => {}
-        }
-    }
-
-    /// The tokens that the model's chat template adds once.
-    pub fn template(&self, family: Family) -> u64 {
-        let chat = if self.has_messages {
-            ANSWER_START + family.preamble
-        } else {
-            0
-        };
-        chat + if self.has_tools {
-            family.tool_preamble
-        } else {
-            0
         }
     }
 

@@ -5,9 +5,9 @@
 //! weight, and nothing else in it needs scanning.
 
 use super::event::{Cursor, Event, Reader};
-use super::opening::starts_with;
+
 use crate::json::text::Text;
-use crate::json::{Escapes, Scanner, Stop};
+use crate::json::{Escapes, Scanner, Stop, starts_with};
 
 /// The longest closing that is remembered.
 const MAX_CLOSING: usize = 256;
@@ -63,15 +63,12 @@ impl Closing {
     /// did. Returns how many bytes that was, which include no line end.
     pub fn take(&mut self, bytes: &[u8], cursor: &Cursor, reader: &mut Reader) -> Option<usize> {
         let effect = self.effect.filter(|_| self.misses < MAX_MISSES)?;
-        let mut text = Text::default();
-        let (inside, rest) =
-            bytes.split_at_checked(Escapes::default().measure(bytes, 0, &mut text)?)?;
-        if !starts_with(rest, &self.bytes)
-            || inside.iter().any(|byte| matches!(byte, b'\n' | b'\r'))
-        {
+        let text = Text::short(bytes).or_else(|| text_on_one_line(bytes))?;
+        let length = usize::try_from(text.bytes).ok()?;
+        if !starts_with(bytes.get(length..)?, &self.bytes) {
             return None;
         }
-        let mut used = inside.len() + self.bytes.len();
+        let mut used = length + self.bytes.len();
         if self.is_padded {
             used += bytes
                 .get(used..)?
@@ -84,6 +81,13 @@ impl Closing {
         reader.repeat(cursor, effect, text);
         Some(used)
     }
+}
+
+#[inline(never)]
+fn text_on_one_line(bytes: &[u8]) -> Option<Text> {
+    let mut text = Text::default();
+    let inside = bytes.get(..Escapes::default().measure(bytes, 0, &mut text)?)?;
+    (!inside.iter().any(|byte| matches!(byte, b'\n' | b'\r'))).then_some(text)
 }
 
 fn without_padding(closing: &[u8]) -> Option<&[u8]> {

@@ -33,6 +33,12 @@ pub(super) enum Framing {
 
 impl Hints {
     pub fn of(content_type: &str) -> Self {
+        if content_type == "application/json" {
+            return Self {
+                is_json: true,
+                ..Self::default()
+            };
+        }
         let is_json = mentions(content_type, "json");
         let is_json_lines = is_json
             && ["ndjson", "jsonl", "stream"]

@@ -17,7 +17,7 @@ use self::framing::{Framing, Hints};
 use self::progress::Coverage;
 use crate::encoding::{Decoder, Encoding};
 use crate::json::text::tokens;
-use crate::request::{Family, Work};
+use crate::request::{Input, Work};
 use crate::{Reading, RequestMeter, Source, Usage};
 
 /// What any compressed response may decode to, however small it is.
@@ -37,8 +37,7 @@ pub fn unanswered(request: &RequestMeter) -> Reading {
 /// ends normally. [`reading`](Self::reading) is valid at any moment.
 pub struct ResponseMeter {
     work: Work,
-    family: Family,
-    estimated_input: u64,
+    input: Input,
     /// The most output that the request allows; zero if it has none.
     output_cap: u64,
     is_success: bool,
@@ -71,8 +70,7 @@ impl ResponseMeter {
         let is_success = (200..300).contains(&status) || status == 101;
         Self {
             work,
-            family: Family::of(request.model()),
-            estimated_input: request.estimated_input(),
+            input: request.input(),
             output_cap: request.output_cap(u64::MAX),
             is_success,
             hides_usage: request.forced_usage()
@@ -158,7 +156,7 @@ impl ResponseMeter {
             None if !self.is_success => Reading::default(),
             reported => estimate(
                 reported.unwrap_or_default(),
-                self.estimated_input,
+                self.input.tokens(),
                 self.estimated_output(),
             ),
         }
@@ -170,7 +168,7 @@ impl ResponseMeter {
         if self.output_cap == 0 || self.work == Work::Render || is_counted {
             return 0;
         }
-        let seen = self.family.scale(events.weight());
+        let seen = self.input.family().scale(events.weight());
         // What could not be read is mostly markup, so the request's cap is often the better guess.
         let with_unread = tokens(seen.saturating_add(events.unread_weight())).min(self.output_cap);
         tokens(seen).max(with_unread)

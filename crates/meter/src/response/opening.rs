@@ -6,7 +6,7 @@
 
 use super::closing::Closing;
 use super::event::{Cursor, Reader};
-use crate::json::{Place, Scanner, Stop};
+use crate::json::{Place, Scanner, Stop, starts_with};
 
 /// The longest opening that is remembered.
 const MAX_OPENING: usize = 512;
@@ -60,23 +60,4 @@ impl Opening {
         self.is_at_text = true;
         self.bytes.len()
     }
-}
-
-/// On wasm32 the standard library compares one byte at a time.
-pub(super) fn starts_with(bytes: &[u8], start: &[u8]) -> bool {
-    let Some(bytes) = bytes.get(..start.len()) else {
-        return false;
-    };
-    let differences =
-        |a: &[u8; 16], b: &[u8; 16]| u128::from_le_bytes(*a) ^ u128::from_le_bytes(*b);
-    let (Some(a), Some(b)) = (bytes.last_chunk(), start.last_chunk()) else {
-        return bytes == start;
-    };
-    differences(a, b) == 0
-        && bytes
-            .as_chunks()
-            .0
-            .iter()
-            .zip(start.as_chunks().0)
-            .all(|(a, b)| differences(a, b) == 0)
 }
