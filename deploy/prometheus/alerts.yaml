@@ -35,7 +35,7 @@ groups:
           summary: "{{ $labels.instance }} serves requests that the module does not see."
 
       - alert: TokenweirStoreCannotCount
-        expr: sum by (cause) (increase(tokenweir_store_failures{cause=~"no_cluster|unknown_limit|table_full"}[5m])) > 0
+        expr: sum by (cause) (increase(tokenweir_store_failures{cause=~"no_cluster|unknown_limit|table_full|queue_full"}[5m])) > 0
         labels:
           severity: critical
         annotations:

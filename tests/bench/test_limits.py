@@ -10,7 +10,7 @@ import pytest
 
 from tests.bench.servers import vm_memory_bytes
 from tests.rig import client, llm, policies, wait
-from tests.rig.gateway import unique
+from tests.rig.gateway import TENANT_HEADER, unique
 from tests.rig.policies import AMPLE, blanket, budget, full_name
 from tests.rig.script import Reply
 from tests.rig.stack import Store
@@ -217,26 +217,51 @@ def test_a_full_table_follows_on_failure_and_forgets_no_counter(stack, on_failur
     if on_failure == "deny":
         assert_refused(late[0], 503, "full")
     else:
-        # Their charges have no counter to go to, but are on record and counted as dropped.
         assert {(x.record["verdict"], *x.costs) for x in late} == {("failed_open", 300)}
-        assert gateway.envoy.stats()["charges_dropped"] == 100
-    assert gateway.envoy.stats()["store_failures;cause=table_full"] >= 100
+        assert {gateway.call(300, tenant=f"late{n}").status for n in range(100)} == {429}
+    wait.reaches(lambda: gateway.envoy.stats()["store_failures;cause=table_full"], 100)
     assert {gateway.call(300, tenant=f"t{n}").status for n in range(20)} == {429}
+    assert not gateway.envoy.stats()["charges_dropped"]
     assert vm_memory_bytes(gateway.envoy) <= before + VM_GROWTH
 
 
-def test_a_full_queue_drops_only_what_it_counts_and_has_on_record(stack, envoy):
+def test_past_its_reserve_a_full_table_refuses_new_tenants_rather_than_serve_them_free(stack):
+    # Each request takes a counter under each limit, so that 1,024 of them use up the reserve.
+    counted_by_tenant = [f'request.headers["{TENANT_HEADER}"]']
+    limits = {
+        f"l{n}": policies.token_limit(600, window=f"{n + 1}h", counters=counted_by_tenant) for n in range(64)
+    }
+    policy = policies.token_policy(limits=limits)
+    gateway = stack.serve([policy], "--local-capacity", 64, envoy=stack.quiet_envoy())
+    before = wait.until(lambda: vm_memory_bytes(gateway.envoy), "the memory gauge")
+    with client.Http1(gateway.port) as connection:
+        statuses = [gateway.call(300, tenant=f"t{n}", connection=connection).status for n in range(1026)]
+    assert statuses == [200] * 1025 + [503]
+    assert_refused(gateway.call(300, tenant="another"), 503, "--local-capacity")
+    assert gateway.statuses(2, 300, tenant="t1024") == [200, 429]
+    assert not gateway.envoy.stats()["charges_dropped"]
+    assert vm_memory_bytes(gateway.envoy) <= before + VM_GROWTH
+
+
+def test_a_full_queue_refuses_new_tenants_until_the_store_is_back_and_loses_nothing(stack, envoy):
     service = stack.own(QuotaService(stack.folder, stack.redis.url))
     store, policy = Store("quota-service", service.port), budget(AMPLE)
     gateway = stack.serve([policy], "--queue-capacity", 20, store=store, envoy=envoy)
     before = envoy.stats()
     service.kill()
+    # One connection stays with one worker, and so with one queue.
     with client.Http1(gateway.port) as connection:
-        # One connection stays with one worker, and so with one queue.
-        served = [gateway.call(300, tenant=f"t{n}", connection=connection) for n in range(200)]
-    assert {(x.status, x.record["verdict"], *x.costs) for x in served} == {(200, "failed_open", 300)}
-    wait.reaches(lambda: (envoy.stats() - before)["charges_dropped"], 180)
-    wait.reaches(lambda: envoy.stats()["charges_queued"], 20)
-    service.restart()
-    wait.reaches(lambda: envoy.stats()["charges_queued"], 0)
-    wait.rests_at(lambda: [row["used"] for row in service.counters(full_name(policy))], [300] * 20)
+
+        def call(tenant):
+            return gateway.call(300, tenant=tenant, connection=connection)
+
+        served = [call(f"t{n % 20}") for n in range(40)]
+        assert {(x.status, x.record["verdict"], *x.costs) for x in served} == {(200, "failed_open", 300)}
+        assert_refused(call("late"), 503, "--queue-capacity")
+        wait.reaches(lambda: envoy.stats()["charges_queued"], 20)
+        service.restart()
+        wait.reaches(lambda: envoy.stats()["charges_queued"], 0)
+        wait.rests_at(lambda: [row["used"] for row in service.counters(full_name(policy))], [600] * 20)
+        assert call("late").record["verdict"] == "admitted"
+    counted = envoy.stats() - before
+    assert (counted["store_failures;cause=queue_full"], counted["charges_dropped"]) == (1, 0)

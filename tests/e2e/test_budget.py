@@ -136,17 +136,3 @@ def test_thousands_of_multiplexed_streams_leave_the_counter_at_their_sum(stack, 
     result = subprocess.run([*h2load, gateway.url + llm.CHAT], capture_output=True, text=True, timeout=300)
     assert "2000 2xx" in result.stdout
     wait.rests_at(gateway.used, 2000 * 300)
-
-
-@pytest.mark.parametrize(("on_failure", "when_full"), [("allow", 200), ("deny", 503)])
-def test_a_full_local_table_forgets_no_live_counter(stack, on_failure, when_full):
-    flags = ["--local-capacity", 16, "--on-failure", on_failure]
-    gateway = stack.serve([budget(100)], *flags, vm_id="small-" + on_failure)
-    before = gateway.envoy.stats()
-    exchanges = {tenant: gateway.call(100, tenant=tenant) for tenant in map(str, range(300))}
-    counted = [tenant for tenant, exchange in exchanges.items() if exchange.record["verdict"] == "admitted"]
-    assert 16 <= len(counted) < 300
-    assert {exchanges[tenant].status for tenant in exchanges.keys() - counted} == {when_full}
-    assert {gateway.call(1, tenant=tenant).status for tenant in counted} == {429}
-    full = "store_failures;cause=table_full"
-    wait.until(lambda: (gateway.envoy.stats() - before)[full] >= 300 - len(counted), "each failure's count")

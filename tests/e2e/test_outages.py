@@ -200,20 +200,6 @@ def test_what_passed_during_an_outage_counts_against_the_budget_afterwards(stack
     assert gateway.call(tenant="alice").status == 429
 
 
-def test_charges_that_overflow_the_queue_are_counted_as_dropped(stack, fragile):
-    envoy = stack.quiet_envoy()
-    gateway = stack.serve(
-        [policy := budget(900)], "--queue-capacity", 10, store=fragile.store("10s"), envoy=envoy
-    )
-    with fragile.service_killed():
-        assert all(gateway.call(1, tenant=f"t{number}").log for number in range(100))
-        assert envoy.stats()["charges_queued"] <= 2 * 10
-    wait.reaches(lambda: envoy.stats()["charges_queued"], 0)
-    dropped = envoy.stats()["charges_dropped"]
-    assert dropped > 0
-    wait.rests_at(lambda: len(fragile.counters(policy)) + envoy.stats()["charges_dropped"], 100)
-
-
 def test_queued_charges_survive_a_reload_during_an_outage(stack, fragile):
     store, policy = fragile.store("10s"), budget(900)
     gateway = stack.serve([policy], store=store)

@@ -21,6 +21,14 @@ pub struct Admit {
     pub renew: bool,
 }
 
+impl Admit {
+    /// The counters that take part in the verdict, which shadows do not.
+    pub fn enforced(&self) -> impl Iterator<Item = &Counter> {
+        let checks = self.checks.iter().enumerate();
+        checks.filter_map(|(index, check)| self.rule.names(index).then_some(&check.counter))
+    }
+}
+
 /// One counter's part in an admission.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Check {

@@ -15,6 +15,8 @@ pub enum StoreError {
     BadReply,
     /// The local table has no room for another counter.
     TableFull,
+    /// The store is failing, and no more charges can wait for it.
+    QueueFull,
     /// A third-party server is not configured with the limit.
     UnknownLimit,
 }
@@ -28,6 +30,7 @@ impl StoreError {
             Self::NoCluster => "no_cluster",
             Self::BadReply => "bad_reply",
             Self::TableFull => "table_full",
+            Self::QueueFull => "queue_full",
             Self::UnknownLimit => "unknown_limit",
         }
     }
@@ -41,8 +44,8 @@ impl fmt::Display for StoreError {
             Self::NoCluster => "Envoy has no usable cluster for the store",
             Self::BadReply => "the store's reply could not be understood",
             Self::TableFull => "the local table is full; raise --local-capacity",
-            Self::UnknownLimit => {
-                "the rate limit server does not know this limit; load the output of `policy-compiler store-config`"
+            Self::QueueFull => "too many charges are waiting for the store; restore it, or raise --queue-capacity",
+Self::UnknownLimit => { "the rate limit server does not know this limit; load the output of `policy-compiler store-config`"
             }
         })
     }

@@ -231,9 +231,13 @@ impl Exchange {
         let Some(Account { admit, .. }) = self.account.as_deref() else {
             return;
         };
-        // Shadow limits alone never refuse, not even by failing.
-        let passes = !self.denies() || admit.rule.is_met(&|_| false);
         let Worker { store, stats, .. } = &*self.worker;
+        let now = host.now();
+        // Shadow limits alone never refuse, not even by failing. Failing open puts off the verdict,
+        // but never waives the charge.
+        let passes = admit.enforced().next().is_none()
+            || (store.can_charge(host, admit, error, now)
+                && (!self.denies() || admit.rule.is_met(&|_| false)));
         stats.store_failure(
             host,
             error,
@@ -243,7 +247,7 @@ impl Exchange {
                 "requests get 503"
             },
         );
-        store.admit_lost(host, stats, admit, passes, host.now());
+        store.admit_lost(host, stats, admit, passes, now);
         if passes {
             self.verdict = Verdict::FailedOpen;
         } else {

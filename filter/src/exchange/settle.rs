@@ -1,7 +1,7 @@
 //! Charging a request exactly once, however its stream ends.
 
 use tokenweir_ledger::remote::Urgency;
-use tokenweir_ledger::{Charge, Settlement, StoreError};
+use tokenweir_ledger::{Admit, Charge, Settlement, StoreError};
 use tokenweir_meter::{Reading, Source, Usage};
 use tokenweir_plan::{Cost, Role};
 
@@ -29,7 +29,7 @@ impl Exchange {
             .any(|limit| matches!(limit.response_cost, Some(Cost::Metadata(_))));
         let Worker { store, stats, .. } = &*std::rc::Rc::clone(&self.worker);
         if let Some(settlement) = self.take_settlement(host, reading, reprice) {
-            store.settle_later(host, stats, settlement, self.was_admitted(), host.now());
+            store.settle_later(host, stats, settlement, self.unadmitted(), host.now());
         }
         if let Some(remote) = store.remote().filter(|_| !self.settling.is_empty()) {
             remote.abandon(&mut self.settling, host.now());
@@ -57,7 +57,7 @@ impl Exchange {
                 self.open_at = Some(until).filter(|until| *until > now);
                 self.update_alarm();
             }
-            _ => store.settle_later(host, stats, settlement, self.was_admitted(), now),
+            _ => store.settle_later(host, stats, settlement, self.unadmitted(), now),
         }
     }
 
@@ -142,6 +142,11 @@ impl Exchange {
             .as_ref()
             .and_then(|account| account.answer.as_ref())
             .is_some_and(|answer| answer.admitted)
+    }
+
+    fn unadmitted(&self) -> Option<&Admit> {
+        let account = self.account.as_deref().filter(|_| !self.was_admitted())?;
+        Some(&account.admit)
     }
 
     /// What the request has used so far.

@@ -29,12 +29,13 @@ const ROLES: [(Role, &str); 4] = [
     (Role::Cost, "cost"),
     (Role::Hold, "hold"),
 ];
-const STORE_ERRORS: [StoreError; 6] = [
+const STORE_ERRORS: [StoreError; 7] = [
     StoreError::Timeout,
     StoreError::Unavailable,
     StoreError::NoCluster,
     StoreError::BadReply,
     StoreError::TableFull,
+    StoreError::QueueFull,
     StoreError::UnknownLimit,
 ];
 
@@ -43,13 +44,14 @@ const STORE_ERRORS: [StoreError; 6] = [
 pub struct Stats {
     verdicts: Family<Verdict, 9>,
     sources: Family<Source, 3>,
-    store_failures: Family<StoreError, 6>,
+    store_failures: Family<StoreError, 7>,
     expression_failures: Family<Role, 4>,
     pub charges_dropped: Counter,
     pub settle_retries: Counter,
     pub backend_unknown: Counter,
     pub holds_placed: Counter,
     pub holds_released: Counter,
+    pub hold_updates_dropped: Counter,
     pub charges_queued: Gauge,
     vm_memory_bytes: Gauge,
     batch: Batch,
@@ -95,6 +97,7 @@ impl Stats {
             backend_unknown: counter("backend_unknown"),
             holds_placed: counter("holds_placed"),
             holds_released: counter("holds_released"),
+            hold_updates_dropped: counter("hold_updates_dropped"),
             charges_queued: Gauge::new(host, "charges_queued"),
             vm_memory_bytes: Gauge::new(host, "vm_memory_bytes"),
             limits: RefCell::new((0..limits).map(|_| LimitStats::default()).collect()),

@@ -64,7 +64,18 @@ impl Store {
     pub fn admit(&self, host: &impl Host, admit: &Admit, now: u64) -> Asked {
         match self {
             Self::Local(table) => Asked::Answered(table.admit(host, admit, now)),
+            Self::Remote(remote) if !remote.client().can_charge(admit) => {
+                Asked::Answered(Err(StoreError::QueueFull))
+            }
             Self::Remote(remote) => remote.admit(host, admit, now),
+        }
+    }
+
+    /// Whether a request would still be charged if it were served in spite of this error.
+    pub fn can_charge(&self, host: &impl Host, admit: &Admit, error: StoreError, now: u64) -> bool {
+        match self {
+            Self::Local(table) => table.can_charge(host, admit, now),
+            Self::Remote(_) => error != StoreError::QueueFull,
         }
     }
 
@@ -97,7 +108,7 @@ impl Store {
                         id: admit.id,
                         charges: charges.collect(),
                     },
-                    false,
+                    Some(admit),
                     now,
                 );
             }
@@ -105,23 +116,22 @@ impl Store {
     }
 
     /// Settles without anything waiting for it: at once in the local table, else in the next batch.
+    /// `unadmitted` is the request's question, unless the store said yes to it.
     pub fn settle_later(
         &self,
         host: &impl Host,
         stats: &Stats,
         settlement: Settlement,
-        was_admitted: bool,
+        unadmitted: Option<&Admit>,
         now: u64,
     ) {
         match self {
             _ if settlement.charges.is_empty() => {}
             Self::Remote(remote) => remote.client().settle_later(settlement, now),
             Self::Local(table) => {
-                // Only admission may take the table past its capacity, or memory would be unbounded.
-                let settled = if was_admitted {
-                    table.settle(host, &settlement, now)
-                } else {
-                    table.settle_unadmitted(host, &settlement, now)
+                let settled = match unadmitted {
+                    None => table.settle(host, &settlement, now),
+                    Some(admit) => table.settle_unadmitted(host, admit, &settlement, now),
                 };
                 if let Err(error) = settled {
                     stats.store_failure(host, error, "a charge was dropped");

@@ -175,6 +175,9 @@ impl Remote {
             );
         }
         stats.charges_dropped.add(host, events.dropped);
+        stats
+            .hold_updates_dropped
+            .add(host, events.dropped_hold_updates);
         stats.settle_retries.add(host, events.retries);
         stats.charges_queued.set_share(host, self.client().queued());
     }

@@ -47,10 +47,10 @@ pub(super) struct Flags {
     /// Keeps apart the counters of fleets that share a remote store [default: tokenweir]
     #[arg(long, value_name = "NAME", value_parser = domain, help_heading = STORE)]
     domain: Option<String>,
-    /// The most counters that the local store keeps at once [default: 250000]
+    /// The live counters at which the local store is full [default: 250000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = STORE)]
     local_capacity: Option<u32>,
-    /// The most charges that a worker keeps while a remote store is away [default: 100000]
+    /// The counters that a worker keeps charges for while a remote store is away [default: 100000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = STORE)]
     queue_capacity: Option<u32>,
 

@@ -11,6 +11,9 @@ use crate::{Admit, Check, Counter, Settlement, Standing, StoreError, Verdict};
 
 const SECRET_KEY: &str = "tokenweir/1/secret";
 
+/// Places past the capacity, for the counters of requests that fail open because it is reached.
+const RESERVE: u64 = 65_536;
+
 /// One worker's handle on the table. It keeps no counts, so any number may be open at once.
 ///
 /// For a counter in the table, admitting without a charge or hold is one `get`, and settling is one
@@ -70,7 +73,7 @@ impl Table {
                 .iter()
                 .filter(|snapshot| snapshot.is_new())
                 .count();
-            if !self.has_room_for(data, new, now) {
+            if !self.has_room_for(data, new, 0, now) {
                 return Err(StoreError::TableFull);
             }
             let mut parts = admit
@@ -113,18 +116,28 @@ impl Table {
         settlement: &Settlement,
         now: u64,
     ) -> Result<(), StoreError> {
-        self.apply(data, settlement, true, now)
+        self.apply(data, settlement, &|_| true, now)
     }
 
-    /// Charges a request that was served without being admitted. Every counter that is in the table
-    /// or fits is charged; [`StoreError::TableFull`] says that some other was not.
+    /// Whether a request that found the table full could still be charged, out of the reserve. If
+    /// not, serving it would give it away.
+    pub fn can_charge(&self, data: &impl SharedData, admit: &Admit, now: u64) -> bool {
+        let is_new = |counter: &&Counter| self.read(data, counter, now).is_new();
+        self.has_room_for(data, admit.enforced().filter(is_new).count(), RESERVE, now)
+    }
+
+    /// Charges a request that was served without being admitted, once [`Table::can_charge`] has
+    /// allowed it. Shadows get no place in the reserve: [`StoreError::TableFull`] says that one of
+    /// them went uncharged.
     pub fn settle_unadmitted(
         &self,
         data: &impl SharedData,
+        admit: &Admit,
         settlement: &Settlement,
         now: u64,
     ) -> Result<(), StoreError> {
-        self.apply(data, settlement, false, now)
+        let is_enforced = |counter: &Counter| admit.enforced().any(|enforced| enforced == counter);
+        self.apply(data, settlement, &is_enforced, now)
     }
 
     /// Makes a live request's holds last another `hold_ttl`, if they are of the kind that renews.
@@ -144,7 +157,7 @@ impl Table {
         &self,
         data: &impl SharedData,
         settlement: &Settlement,
-        admitted: bool,
+        is_promised: &dyn Fn(&Counter) -> bool,
         now: u64,
     ) -> Result<(), StoreError> {
         let mut outcome = Ok(());
@@ -157,7 +170,10 @@ impl Table {
             if snapshot.is_new() && charge.cost == 0 {
                 continue;
             }
-            if snapshot.is_new() && !admitted && !self.has_room_for(data, 1, now) {
+            if snapshot.is_new()
+                && !is_promised(&charge.counter)
+                && !self.has_room_for(data, 1, 0, now)
+            {
                 outcome = Err(StoreError::TableFull);
                 continue;
             }
@@ -172,8 +188,10 @@ impl Table {
         outcome
     }
 
-    fn has_room_for(&self, data: &impl SharedData, new: usize, now: u64) -> bool {
-        new == 0 || census::live(data, now).saturating_add(new as u64) <= u64::from(self.capacity)
+    fn has_room_for(&self, data: &impl SharedData, new: usize, reserve: u64, now: u64) -> bool {
+        new == 0
+            || census::live(data, now).saturating_add(new as u64)
+                <= u64::from(self.capacity) + reserve
     }
 
     fn read(&self, data: &impl SharedData, counter: &Counter, now: u64) -> Snapshot {

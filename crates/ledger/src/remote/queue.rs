@@ -8,6 +8,9 @@ use crate::{Counter, RequestId, Stamp, Update};
 /// Enough to release and renew every hold that a counter can have. It bounds a message's size.
 const MAX_HOLD_UPDATES: usize = 2 * MAX_HOLDS;
 
+/// Room past the capacity, for the charges of requests that were in flight when it was reached.
+const HEADROOM: usize = 65_536;
+
 /// All that is to be done to one counter.
 #[derive(Clone, Debug)]
 pub(super) struct Pending {
@@ -56,8 +59,8 @@ impl Pending {
     }
 }
 
-/// Holds at most `capacity` counters and, apart from them so that they cannot crowd out charges,
-/// `capacity` releases and renewals.
+/// Holds at most `capacity` counters and its headroom. Apart from them, so that they cannot crowd
+/// out charges, it holds `capacity` releases and renewals.
 pub(super) struct Queue {
     capacity: usize,
     counters: Map<Counter, Pending>,
@@ -95,12 +98,23 @@ impl Queue {
         !self.counters.is_empty() && now.abs_diff(self.since) >= delay
     }
 
+    /// Whether a request that starts now can count on a place for this counter. While the store
+    /// keeps up, the queue is about to empty, and half the headroom may be promised too.
+    pub fn has_place_for(&self, counter: &Counter, batched: usize, is_draining: bool) -> bool {
+        let spare = if is_draining { HEADROOM / 2 } else { 0 };
+        !self.is_past_capacity(batched, spare) || self.counters.contains_key(counter)
+    }
+
+    fn is_past_capacity(&self, batched: usize, by: usize) -> bool {
+        self.counters.len().saturating_add(batched) >= self.capacity.saturating_add(by)
+    }
+
     /// Adds what fits. `batched` entries are in unconfirmed batches, and take up capacity too.
     pub fn push(&mut self, mut pending: Pending, batched: usize, events: &mut Events, now: u64) {
         if self.counters.is_empty() {
             self.since = now;
         }
-        let is_full = self.counters.len().saturating_add(batched) >= self.capacity;
+        let is_full = self.is_past_capacity(batched, HEADROOM);
         let earlier = self.counters.get_mut(&pending.counter);
         let is_shut_out = is_full && earlier.is_none();
         let added = pending.hold_updates();

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tokenweir_ledger::local::{SharedData, Table};
-use tokenweir_ledger::{Admit, Counter, StoreError, Window};
+use tokenweir_ledger::{Admit, Counter, Rule, StoreError, Window};
 #[cfg(target_arch = "wasm32")]
 use wasm_bindgen_test::wasm_bindgen_test as test;
 
@@ -126,30 +126,47 @@ fn an_admitted_request_is_charged_though_the_table_has_filled() {
 }
 
 #[test]
-fn a_full_table_still_enforces_and_charges_the_counters_it_has() {
+fn a_request_that_fails_open_on_a_full_table_is_charged_on_all_but_its_new_shadows() {
     let (data, table) = open(1);
     serve(&table, &data, &hourly(1), 4, START).unwrap();
-    let admit = request(
-        1,
-        &[check(&hourly(2), 10, 1, 1), check(&hourly(1), 10, 1, 1)],
-    );
+    let mut admit = request(1, &[1, 2, 3].map(|number| check(&hourly(number), 10, 1, 1)));
+    admit.rule = Rule::All(vec![Rule::Room(0), Rule::Room(1)]);
     assert_eq!(
         table.admit(&data, &admit, START),
         Err(StoreError::TableFull)
     );
+    assert!(table.can_charge(&data, &admit, START));
     assert_eq!(
-        table.settle_unadmitted(&data, &settlement(&admit, 6), START),
+        table.settle_unadmitted(&data, &admit, &settlement(&admit, 6), START),
         Err(StoreError::TableFull)
     );
     let verdict = table.admit(&data, &admit, START).unwrap();
+    let used: Vec<_> = verdict
+        .standings
+        .iter()
+        .map(|standing| standing.used)
+        .collect();
     assert_eq!(
-        (
-            verdict.admitted,
-            verdict.standings[1].used,
-            table.live(&data, START)
-        ),
-        (false, 10, 1)
+        (verdict.admitted, used, table.live(&data, START)),
+        (false, vec![10, 6, 0], 2)
     );
+}
+
+#[test]
+fn the_reserve_ends_and_comes_back_as_counters_expire() {
+    let (data, table) = open(1);
+    let limit = limit(1, HOUR);
+    let asking = |tenant: u32| request(1, &[check(&counter(&limit, tenant), 10, 0, 0)]);
+    let charged = (0..70_000).map(asking).take_while(|admit| {
+        table.can_charge(&data, admit, START)
+            && table
+                .settle_unadmitted(&data, admit, &settlement(admit, 1), START)
+                .is_ok()
+    });
+    assert_eq!(charged.count(), 1 + 65_536);
+    assert!(table.can_charge(&data, &asking(0), START));
+    assert!(!table.can_charge(&data, &asking(70_000), START));
+    assert!(table.can_charge(&data, &asking(70_000), HOUR.expiry(START)));
 }
 
 #[test]

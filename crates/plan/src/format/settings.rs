@@ -37,7 +37,7 @@ pub struct Settings {
 pub enum Store {
     /// In Envoy's shared data.
     Local {
-        /// The most counters that may be live at once.
+        /// The number of live counters past which a new one counts as a failure of the store.
         capacity: u32,
     },
     /// In `quota-service`.
@@ -60,7 +60,7 @@ pub struct Remote {
     pub timeout_ms: u32,
     /// Keeps the counters of fleets that share a store apart.
     pub domain: String,
-    /// The most charges that one worker keeps while they cannot be sent.
+    /// The number of counters with unsent charges past which a worker takes on no others.
     pub queue_capacity: u32,
 }
 

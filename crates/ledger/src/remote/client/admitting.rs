@@ -28,6 +28,13 @@ enum Fate {
 }
 
 impl Client {
+    /// Whether the request's cost could be kept until the store has it. If not, serving the request
+    /// would give it away.
+    pub fn can_charge(&self, admit: &Admit) -> bool {
+        let (batched, is_draining) = (self.outbox.entries(), !self.is_struggling());
+        (admit.enforced()).all(|counter| self.queue.has_place_for(counter, batched, is_draining))
+    }
+
     /// The one call that decides a request.
     pub fn admit(&mut self, admit: &Admit, now: u64) -> Call {
         let mut stamp = None;

@@ -21,7 +21,7 @@ use delivering::{Outage, Probe};
 ///
 /// The caller makes the calls and keeps the time. For each request it calls:
 ///
-/// 1. [`admit`](Self::admit), and makes the call.
+/// 1. [`can_charge`](Self::can_charge), and if so [`admit`](Self::admit), and makes the call.
 /// 2. [`verdict`](Self::verdict) with the outcome. If that is an error, or if the request ends
 ///    first, then [`admit_lost`](Self::admit_lost).
 /// 3. [`renew`](Self::renew) every third of the hold's lifetime.
@@ -52,8 +52,8 @@ pub struct Client {
 
 impl Client {
     /// `limits` are all that the plan has, and `random` must differ from every other client's.
-    /// At most `queue_capacity` counters have unconfirmed charges, besides those of calls under way
-    /// and of some 1,024 unanswered admissions.
+    /// Once `queue_capacity` counters have unconfirmed charges, [`can_charge`](Self::can_charge)
+    /// stops taking on others.
     pub fn new(
         protocol: Protocol,
         domain: &str,

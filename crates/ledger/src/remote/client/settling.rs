@@ -152,7 +152,7 @@ impl Client {
             .collect()
     }
 
-    fn is_struggling(&self) -> bool {
+    pub(super) fn is_struggling(&self) -> bool {
         self.outage.is_some() || self.outbox.is_congested()
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use tokenweir_ledger::remote::{Call, Client, Protocol};
-use tokenweir_ledger::{Stamp, StoreError};
+use tokenweir_ledger::{Rule, Stamp, StoreError};
 #[cfg(target_arch = "wasm32")]
 use wasm_bindgen_test::wasm_bindgen_test as test;
 
@@ -143,25 +143,44 @@ fn a_batch_too_old_to_resend_is_counted_as_dropped_but_unsent_charges_wait() {
 }
 
 #[test]
-fn a_full_queue_counts_what_it_drops_and_still_merges() {
+fn in_an_outage_a_full_queue_takes_on_no_new_counter_but_keeps_what_was_in_flight() {
     let mut pair = Pair::new(3);
-    for id in 0..10 {
-        let admit = request(id, &[check(&hourly(id as u32 % 5), 100, 0, 1)]);
+    let asking = |number| request(1, &[check(&hourly(number), 100, 0, 0)]);
+    pair.admit(&asking(0), Fate::Lost).unwrap_err();
+    for number in 0..5 {
+        assert_eq!(pair.client.can_charge(&asking(number)), number < 3);
+        pair.client
+            .settle_later(spend(&hourly(number), 7), pair.now);
+    }
+    assert!(pair.client.can_charge(&asking(4)));
+    let mut shadow = asking(5);
+    shadow.rule = Rule::All(Vec::new());
+    assert!(pair.client.can_charge(&shadow));
+
+    pair.run_well(200);
+    assert!(pair.client.can_charge(&asking(5)));
+    assert!((0..5).all(|number| pair.service.charged(&hourly(number)) == 7));
+    assert_eq!(pair.client.take_events().dropped, 0);
+}
+
+#[test]
+fn a_queue_past_its_headroom_counts_what_it_drops_and_still_merges() {
+    let (mut pair, limit) = (Pair::new(3), limit(1, HOUR));
+    let mut taken_on = 0;
+    for tenant in (0..3 + 65_536 + 10).chain([0]) {
+        let admit = request(1, &[check(&counter(&limit, tenant), 100, 0, 1)]);
+        taken_on += u32::from(pair.client.can_charge(&admit));
         pair.client.settle_later(settlement(&admit, 7), pair.now);
     }
     let events = pair.client.take_events();
     assert_eq!(
         (
+            taken_on,
             pair.client.queued(),
             events.dropped,
             events.dropped_hold_updates
         ),
-        (3, 4, 7)
-    );
-    pair.run_well(100);
-    assert_eq!(
-        [0, 1, 2, 3].map(|number| pair.service.charged(&hourly(number))),
-        [14, 14, 14, 0]
+        (3 + 32_768 + 1, 3 + 65_536, 10, 65_536 + 10 + 1)
     );
 }
 
