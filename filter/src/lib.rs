@@ -13,6 +13,8 @@
     clippy::unwrap_used
 )]
 
+#[cfg(any(target_arch = "wasm32", test))]
+mod allocator;
 mod body;
 #[cfg(target_arch = "wasm32")]
 mod envoy;
@@ -21,7 +23,6 @@ mod gate;
 mod host;
 mod meters;
 mod origin;
-
 mod record;
 mod refusal;
 mod standing;

@@ -21,11 +21,7 @@ impl Meters {
         let encoding = headers.text("content-encoding");
         let header = |name: &str| match name {
             "content-encoding" => encoding.as_deref(),
-            _ => headers
-                .0
-                .iter()
-                .find(|(key, _)| key == name)
-                .and_then(|(_, value)| str::from_utf8(value).ok()),
+            _ => str::from_utf8(headers.first(name)?).ok(),
         };
         let meter = |pointers| ResponseMeter::new(request, status, &header, pointers);
 

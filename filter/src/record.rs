@@ -1,6 +1,5 @@
 //! The usage record: one JSON object for each request under a limit.
 
-use serde::Serialize;
 use tokenweir_meter::Reading;
 
 use crate::Host;
@@ -29,57 +28,91 @@ pub enum Verdict {
 }
 
 /// What a request cost under one limit.
-#[derive(Serialize)]
 pub struct Cost<'a> {
     pub policy: &'a str,
     pub limit: &'a str,
     pub tenant: &'a str,
     pub cost: u64,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub shadow: bool,
     /// The counter had no room at admission.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub over: bool,
 }
 
-#[derive(Serialize)]
-struct Record<'a> {
-    model: Option<&'a str>,
-    input_tokens: u64,
-    output_tokens: u64,
-    total_tokens: u64,
-    cached_input_tokens: u64,
-    cache_creation_input_tokens: u64,
-    reasoning_tokens: u64,
-    source: &'static str,
-    verdict: &'static str,
-    costs: &'a [Cost<'a>],
+/// A record whose costs are being listed.
+///
+/// It is written directly: a serializer would check and copy each of its fixed keys every time.
+pub struct Record {
+    json: Vec<u8>,
 }
 
-/// Writes the record to the filter state `wasm.tokenweir.usage`.
-pub fn publish(
-    host: &impl Host,
-    model: Option<&str>,
-    reading: &Reading,
-    verdict: Verdict,
-    costs: &[Cost<'_>],
-) {
-    let usage = reading.usage;
-    let record = Record {
-        model,
-        input_tokens: usage.input_tokens,
-        output_tokens: usage.output_tokens,
-        total_tokens: usage.total_tokens,
-        cached_input_tokens: usage.cached_input_tokens,
-        cache_creation_input_tokens: usage.cache_creation_input_tokens,
-        reasoning_tokens: usage.reasoning_tokens,
-        source: reading.source.label(),
-        verdict: verdict.name(),
-        costs,
-    };
-    let mut json = Vec::with_capacity(512);
-    if serde_json::to_writer(&mut json, &record).is_ok() {
-        host.publish("tokenweir.usage", &json);
+impl Record {
+    pub fn new(model: Option<&str>, reading: &Reading, verdict: Verdict) -> Self {
+        let usage = &reading.usage;
+        let mut record = Self {
+            json: Vec::with_capacity(512),
+        };
+        match model {
+            Some(model) => record.raw(r#"{"model":"#).string(model),
+            None => record.raw(r#"{"model":null"#),
+        };
+        for (key, count) in [
+            (r#","input_tokens":"#, usage.input_tokens),
+            (r#","output_tokens":"#, usage.output_tokens),
+            (r#","total_tokens":"#, usage.total_tokens),
+            (r#","cached_input_tokens":"#, usage.cached_input_tokens),
+            (
+                r#","cache_creation_input_tokens":"#,
+                usage.cache_creation_input_tokens,
+            ),
+            (r#","reasoning_tokens":"#, usage.reasoning_tokens),
+        ] {
+            record.raw(key).number(count);
+        }
+        record.raw(r#","source":""#).raw(reading.source.label());
+        record.raw(r#"","verdict":""#).raw(verdict.name());
+        record.raw(r#"","costs":["#);
+        record
+    }
+
+    pub fn add(&mut self, cost: &Cost<'_>) {
+        if self.json.last() == Some(&b'}') {
+            self.raw(",");
+        }
+        self.raw(r#"{"policy":"#).string(cost.policy);
+        self.raw(r#","limit":"#).string(cost.limit);
+        self.raw(r#","tenant":"#).string(cost.tenant);
+        self.raw(r#","cost":"#).number(cost.cost);
+        if cost.shadow {
+            self.raw(r#","shadow":true"#);
+        }
+        if cost.over {
+            self.raw(r#","over":true"#);
+        }
+        self.json.push(b'}');
+    }
+
+    /// Writes it to the filter state `wasm.tokenweir.usage`.
+    pub fn publish(mut self, host: &impl Host) {
+        self.raw("]}");
+        host.publish("tokenweir.usage", &self.json);
+    }
+
+    #[inline(never)]
+    fn raw(&mut self, json: &str) -> &mut Self {
+        self.json.extend_from_slice(json.as_bytes());
+        self
+    }
+
+    #[inline(never)]
+    fn number(&mut self, number: u64) {
+        self.raw(itoa::Buffer::new().format(number));
+    }
+
+    #[inline(never)]
+    fn string(&mut self, text: &str) -> &mut Self {
+        // Writing to a Vec cannot fail.
+        let _ = serde_json::to_writer(&mut self.json, text);
+        self
     }
 }
 

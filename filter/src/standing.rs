@@ -5,7 +5,8 @@ use tokenweir_ledger::{Rule, Standing};
 /// The names of one set of rate limit headers, and how its reset is written.
 pub struct HeaderSet {
     names: [&'static str; 3],
-    write_reset: fn(u64) -> String,
+    /// The reset is written as `1h0m30s` rather than in seconds.
+    has_units: bool,
 }
 
 /// The IETF draft's headers, as Envoy's own rate limit filter sends them.
@@ -15,7 +16,7 @@ pub const GENERIC: HeaderSet = HeaderSet {
         "x-ratelimit-remaining",
         "x-ratelimit-reset",
     ],
-    write_reset: digits,
+    has_units: false,
 };
 
 /// OpenAI's headers.
@@ -25,7 +26,7 @@ pub const TOKENS: HeaderSet = HeaderSet {
         "x-ratelimit-remaining-tokens",
         "x-ratelimit-reset-tokens",
     ],
-    write_reset: go_duration,
+    has_units: true,
 };
 
 /// The check that decides `rule`, of those that `counts` accepts: the tightest where all must have
@@ -54,23 +55,28 @@ pub fn binding(
     }
 }
 
+/// Takes a header's name, and its value or `None` if it must be absent.
+pub type SetHeader<'a> = &'a mut dyn FnMut(&'static str, Option<&str>);
+
 impl HeaderSet {
     /// Describes a standing. A store that gives no figures leaves only the ceiling.
-    pub fn write(&self, standing: &Standing, set: &mut dyn FnMut(&'static str, Option<String>)) {
+    #[inline(never)]
+    pub fn write(&self, standing: &Standing, set: SetHeader<'_>) {
         let [limit, left, reset] = self.names;
-        set(limit, Some(digits(standing.ceiling)));
-        set(left, standing.known.then(|| digits(standing.room())));
-        set(
-            reset,
-            standing
-                .known
-                .then(|| (self.write_reset)(standing.reset.div_ceil(1000))),
-        );
+        let mut digits = itoa::Buffer::new();
+        set(limit, Some(digits.format(standing.ceiling)));
+        if !standing.known {
+            set(left, None);
+            return set(reset, None);
+        }
+        set(left, Some(digits.format(standing.room())));
+        let seconds = standing.reset.div_ceil(1000);
+        if self.has_units {
+            set(reset, Some(&go_duration(seconds)));
+        } else {
+            set(reset, Some(digits.format(seconds)));
+        }
     }
-}
-
-fn digits(number: u64) -> String {
-    itoa::Buffer::new().format(number).to_owned()
 }
 
 /// `1h0m30s`, `6m0s` or `1s`, as OpenAI writes it.

@@ -47,6 +47,12 @@ pub(crate) fn reads_body(program: &Program) -> bool {
 impl Condition {
     fn test(&self, view: &View<'_>) -> Result<bool, EvalError> {
         match self {
+            Self::Text(source, Test::Present) if *source != Source::Path => {
+                Ok(view.text(source).is_some_and(|bytes| !bytes.is_empty()))
+            }
+            Self::Text(source, Test::Exact(expected)) if source.is_model() => {
+                Ok(view.request.model == Some(expected))
+            }
             Self::Text(source, test) => Ok(view.text(source).is_some_and(|bytes| {
                 let text = String::from_utf8_lossy(&bytes);
                 // Otherwise adding `?x` to the path would be a way round a limit.

@@ -1,7 +1,8 @@
 //! Lists of limits indexed by model, and what they need of a request.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
+use hashbrown::HashMap;
 use tokenweir_expr::{Input, Program};
 
 use crate::conditions::{self, reads_body};

@@ -16,9 +16,11 @@
 mod admit;
 mod conditions;
 mod format;
+mod headers;
 mod index;
 mod load;
 mod matcher;
+mod places;
 mod price;
 mod request;
 mod route;
@@ -28,11 +30,12 @@ mod tenant;
 pub use admit::{Admission, Sizing};
 pub use conditions::Outcome;
 pub use format::*;
+pub use headers::Headers;
 pub use index::Needs;
 pub use load::PlanError;
 pub use matcher::Matcher;
 pub use price::{Priced, Serving};
-pub use request::{Headers, Origin, Request};
+pub use request::{Origin, Request};
 pub use route::RouteId;
 pub use select::{Applied, Failure, Role, Selection};
 

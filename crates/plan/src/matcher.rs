@@ -1,22 +1,20 @@
 //! A plan, checked and indexed so that a request's cost does not grow with its size.
 
-use std::cell::RefCell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
 use tokenweir_expr::{Input, Program};
 
 use crate::conditions::{self, Outcome};
 use crate::index::{LimitIndex, MAX_RULED_OUT, ModelIndex, Needs};
+use crate::places::{Candidates, Places};
 use crate::request::View;
-use crate::route::Place;
-use crate::{
-    Binding, Condition, KeyPart, Limit, Plan, PlanError, Request, RouteId, Router, Source, Target,
-};
 
-/// Routes and clusters come from Envoy's config, but `cluster_header` lets a client pick one.
-const MAX_CACHED_PLACES: usize = 16_384;
+use crate::{
+    Binding, Condition, KeyPart, Limit, Plan, PlanError, Request, Route, RouteId, Router, Source,
+};
 
 /// A checked and indexed plan.
 ///
@@ -30,20 +28,11 @@ pub struct Matcher {
     router_indexes: Vec<ModelIndex>,
     all_needs: Needs,
     body_pointers: Vec<String>,
-    models: BTreeSet<String>,
+    models: HashSet<String>,
     names_routes: bool,
     names_clusters: bool,
     reads_time: bool,
-    places: RefCell<HashMap<String, Rc<Candidates>>>,
-}
-
-/// The routers and bindings whose targets cover one route and cluster. Of each list, the first
-/// whose listener matches is used.
-pub(crate) struct Candidates {
-    pub route: RouteId,
-    /// The position of each router, and of its target.
-    routers: Vec<(usize, usize)>,
-    layers: Vec<Vec<usize>>,
+    places: Places,
 }
 
 pub(crate) struct BindingIndex {
@@ -125,7 +114,7 @@ impl Matcher {
                 }),
             names_clusters: targets().any(|target| target.cluster.is_some()),
             reads_time,
-            places: RefCell::default(),
+            places: Places::default(),
             plan,
         })
     }
@@ -176,7 +165,7 @@ impl Matcher {
             .filter(|rule| !conditions::ruled_out(&rule.when, &view))
         {
             route_needs_body |= rule.when.iter().any(Condition::reads_body);
-            let routed = self.candidates(request, Some(RouteId::of(&rule.route, rule.rule)));
+            let routed = self.candidates(request, Some((&rule.route, rule.rule)));
             needs.add(self.needs_at(&routed, request));
         }
         needs.body_to_select |= needs.any && route_needs_body;
@@ -244,7 +233,7 @@ impl Matcher {
                 router.rules.get(*first)
             });
         match rule {
-            Some(rule) => self.candidates(request, Some(RouteId::of(&rule.route, rule.rule))),
+            Some(rule) => self.candidates(request, Some((&rule.route, rule.rule))),
             None => candidates,
         }
     }
@@ -299,7 +288,7 @@ impl Matcher {
         })
     }
 
-    fn candidates(&self, request: &Request<'_>, routed: Option<RouteId>) -> Rc<Candidates> {
+    fn candidates(&self, request: &Request<'_>, routed: Option<(&Route, u32)>) -> Rc<Candidates> {
         let origin = request.origin;
         let route_name = self
             .names_routes
@@ -311,48 +300,7 @@ impl Matcher {
             .then(|| origin.cluster_name())
             .flatten()
             .unwrap_or_default();
-        let mut key = [route_name, "\n", cluster].concat();
-        if let Some(route) = &routed {
-            key = format!("{key}\n{}\n{:?}", route.label, route.rule);
-        }
-        let mut places = self.places.borrow_mut();
-        if let Some(candidates) = places.get(&key) {
-            return Rc::clone(candidates);
-        }
-
-        let route = routed.unwrap_or_else(|| RouteId::parse(route_name));
-        let place = Place {
-            route: &route,
-            route_name,
-            cluster,
-        };
-        let layers =
-            self.plan.layers.iter().map(|layer| {
-                covering(layer.bindings.iter().map(|binding| &binding.target), &place)
-            });
-        let candidates = Rc::new(Candidates {
-            routers: (self.plan.routers.iter().enumerate())
-                .flat_map(|(position, router)| {
-                    covering(router.targets.iter(), &place)
-                        .into_iter()
-                        .map(move |target| (position, target))
-                })
-                .collect(),
-            layers: layers.collect(),
-            route,
-        });
-        if places.len() >= MAX_CACHED_PLACES {
-            places.clear();
-        }
-        places.insert(key, Rc::clone(&candidates));
-        candidates
+        self.places
+            .candidates(&self.plan, route_name, cluster, routed)
     }
-}
-
-fn covering<'a>(targets: impl Iterator<Item = &'a Target>, place: &Place<'_>) -> Vec<usize> {
-    targets
-        .enumerate()
-        .filter(|(_, target)| target.covers(place))
-        .map(|(position, _)| position)
-        .collect()
 }

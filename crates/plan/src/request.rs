@@ -5,16 +5,12 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use percent_encoding::percent_decode;
 use tokenweir_expr::{Input, Inputs, Value};
 
-use crate::{Identity, MODEL_HEADER, MetadataKey, Source};
+use crate::headers::decode;
+use crate::{Headers, Identity, MODEL_HEADER, MetadataKey, Source};
 
 const JWT_NAMESPACE: &str = "envoy.filters.http.jwt_authn";
-
-/// A request's headers, pseudo-headers included, with names in lower case.
-#[derive(Clone, Debug, Default)]
-pub struct Headers(pub Vec<(String, Vec<u8>)>);
 
 /// What only the proxy knows of a request. Each is asked for only if the plan mentions it.
 pub trait Origin {
@@ -57,54 +53,6 @@ pub(crate) struct View<'a> {
     pub request: Request<'a>,
     pub identity: &'a [Identity],
     pub route: &'a str,
-}
-
-impl Headers {
-    /// A header's value. Repeated ones are joined with commas, as Envoy's own matchers do.
-    pub fn get(&self, name: &str) -> Option<Cow<'_, [u8]>> {
-        let mut values = self
-            .0
-            .iter()
-            .filter(|(key, _)| key == name)
-            .map(|(_, value)| value);
-        let mut joined = Cow::Borrowed(values.next()?.as_slice());
-        for value in values {
-            joined.to_mut().push(b',');
-            joined.to_mut().extend_from_slice(value);
-        }
-        Some(joined)
-    }
-
-    /// A header's value, as text. A byte that is not UTF-8 becomes a private-use character of its own,
-    /// so that different values stay different.
-    pub fn text(&self, name: &str) -> Option<Cow<'_, str>> {
-        Some(match self.get(name)? {
-            Cow::Borrowed(bytes) => decode(bytes),
-            Cow::Owned(bytes) => decode(&bytes).into_owned().into(),
-        })
-    }
-
-    /// The first query parameter of this name, decoded.
-    pub fn query(&self, name: &str) -> Option<Vec<u8>> {
-        let unescape =
-            |text: &str| percent_decode(text.replace('+', " ").as_bytes()).collect::<Vec<u8>>();
-        let path = self.text(":path")?;
-        let pairs = path.split_once('?')?.1.split('&');
-        pairs
-            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-            .find(|(key, _)| unescape(key) == name.as_bytes())
-            .map(|(_, value)| unescape(value))
-    }
-
-    /// The host, in lower case and without the port.
-    pub(crate) fn host(&self) -> Option<String> {
-        let authority = self.text(":authority")?;
-        let host = match authority.rsplit_once(':') {
-            Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => host,
-            _ => &authority,
-        };
-        Some(host.trim_end_matches('.').to_ascii_lowercase())
-    }
 }
 
 impl MetadataKey {
@@ -171,15 +119,18 @@ impl<'a> View<'a> {
 
     fn all_headers(&self) -> Value {
         let Request { headers, model, .. } = self.request;
-        let mut joined = BTreeMap::<&str, String>::new();
-        for (name, value) in headers.0.iter().filter(|(name, _)| name != MODEL_HEADER) {
+        let mut joined = BTreeMap::<Cow<'_, str>, String>::new();
+        for (name, value) in headers
+            .iter()
+            .filter(|(name, _)| *name != MODEL_HEADER.as_bytes())
+        {
             let value = decode(value);
             joined
-                .entry(name)
+                .entry(decode(name))
                 .and_modify(|text| text.extend([",", &value]))
                 .or_insert_with(|| value.to_string());
         }
-        joined.extend(model.map(|model| (MODEL_HEADER, model.to_owned())));
+        joined.extend(model.map(|model| (MODEL_HEADER.into(), model.to_owned())));
         Value::Map(
             joined
                 .iter()
@@ -251,21 +202,6 @@ impl Inputs for View<'_> {
             | Input::Backend => None,
         }
     }
-}
-
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    const PRIVATE_USE: u32 = 0x10_FE00;
-    if let Ok(text) = str::from_utf8(bytes) {
-        return text.into();
-    }
-    let letters = bytes.utf8_chunks().flat_map(|chunk| {
-        let invalid = chunk
-            .invalid()
-            .iter()
-            .filter_map(|byte| char::from_u32(PRIVATE_USE + u32::from(*byte)));
-        chunk.valid().chars().chain(invalid)
-    });
-    letters.collect::<String>().into()
 }
 
 fn has_substance(auth: &Value) -> bool {

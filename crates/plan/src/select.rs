@@ -8,7 +8,7 @@ use tokenweir_ledger::{Counter, Rule, Window};
 
 use crate::conditions::{self, Outcome};
 use crate::index::LimitIndex;
-use crate::matcher::Candidates;
+use crate::places::Candidates;
 use crate::price::count;
 use crate::request::View;
 use crate::{Limit, Matcher, Request, RouteId, tenant};

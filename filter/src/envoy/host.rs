@@ -80,7 +80,7 @@ impl Host for Envoy {
     }
 
     fn headers(&self, side: Side) -> Headers {
-        Headers(hostcalls::get_map_bytes(header_map(side)).unwrap_or_default())
+        super::headers::fetch(header_map(side)).unwrap_or_default()
     }
 
     fn set_header(&self, side: Side, name: &str, value: Option<&str>) {

@@ -1,8 +1,11 @@
 //! The adapter: Envoy's callbacks in, through the Proxy-Wasm SDK.
 
+mod headers;
 mod host;
 
+use std::alloc::System;
 use std::cell::RefCell;
+use std::hint::black_box;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,7 +14,15 @@ use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{Action, ContextType, LogLevel};
 
 use self::host::Envoy;
+use crate::allocator::Recycler;
 use crate::{Exchange, Flow, Host, Worker};
+
+/// Claimed when a plan loads, and then left free: enough for the slices of a body that is being
+/// edited and a few dozen requests, so that ordinary traffic never waits for the VM to grow.
+const WORKING_MEMORY: usize = 512 * 1024;
+
+#[global_allocator]
+static ALLOCATOR: Recycler<System> = Recycler::new(System);
 
 proxy_wasm::main! {{
     proxy_wasm::set_log_level(LogLevel::Info);
@@ -34,6 +45,7 @@ impl RootContext for Root {
                 if let Some(replaced) = self.worker.replace(worker) {
                     replaced.retire(&Envoy);
                 }
+                drop(black_box(Vec::<u8>::with_capacity(WORKING_MEMORY)));
                 true
             }
             Err(error) => {

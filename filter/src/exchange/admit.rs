@@ -3,7 +3,7 @@
 use tokenweir_expr::Value;
 use tokenweir_ledger::{Admit, Standing, StoreError};
 use tokenweir_meter::{Api, RequestMeter};
-use tokenweir_plan::{Admission, MODEL_HEADER, OnFailure, Request, Role, Selection, Sizing};
+use tokenweir_plan::{Admission, MODEL_HEADER, OnFailure, Request, Role, Sizing};
 
 use super::{Account, Exchange, Head, Phase};
 use crate::origin::Asking;
@@ -11,13 +11,13 @@ use crate::record::Verdict;
 use crate::store::{Asked, InFlight};
 use crate::{Host, Reply, Side, Worker, refusal, standing};
 
-/// Selects the limits from all that has been read, and hands them on with the request.
-pub(super) fn select<T>(
+/// Shows `then` the request as limits see it, from all that has been read.
+pub(super) fn with_request<T>(
     host: &impl Host,
     worker: &Worker,
     head: &Head,
     meter: &RequestMeter,
-    then: impl FnOnce(Selection, &Request<'_>) -> T,
+    then: impl FnOnce(&Request<'_>) -> T,
 ) -> T {
     let pointers = worker.matcher.body_pointers().iter().enumerate();
     let body: Vec<_> = pointers
@@ -37,10 +37,7 @@ pub(super) fn select<T>(
         body: &body,
         time: head.time,
     };
-    then(
-        worker.matcher.select(&request, meter.consumes_tokens()),
-        &request,
-    )
+    then(&request)
 }
 
 impl Exchange {
@@ -63,7 +60,9 @@ impl Exchange {
                 .output_cap(worker.matcher.plan().settings.default_output_tokens.into()),
         });
         let (selection, Admission { admit, failures }) =
-            select(host, worker, head, meter, |selection, request| {
+            with_request(host, worker, head, meter, |request| {
+                let selection = (head.selection.take())
+                    .unwrap_or_else(|| worker.matcher.select(request, meter.consumes_tokens()));
                 let admission =
                     worker
                         .matcher
@@ -215,7 +214,9 @@ impl Exchange {
                 )
             };
             self.describe_limits(&mut |name, value| {
-                reply.headers.extend(value.map(|value| (name, value)))
+                reply
+                    .headers
+                    .extend(value.map(|value| (name, value.to_owned())))
             });
             Some((verdict, reply))
         };

@@ -6,7 +6,7 @@ mod read;
 mod respond;
 mod settle;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
 use tokenweir_ledger::{Admit, StoreError};
@@ -44,7 +44,7 @@ pub struct Exchange {
     upgraded: bool,
     /// The client may act on the last event, and not wait for the end of the response.
     is_event_stream: bool,
-    model: Option<String>,
+    model: Option<Rc<str>>,
     verdict: Verdict,
     /// Present once the limits are selected, if there are any.
     account: Option<Box<Account>>,
@@ -76,6 +76,8 @@ struct Head {
     headers: Headers,
     known: Known,
     time: u64,
+    /// The limits, if they were selected already to decide on an edit.
+    selection: Cell<Option<Selection>>,
 }
 
 /// A request's dealings with its counters. Every list is in the order of `selection.applied`.

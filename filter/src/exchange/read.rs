@@ -1,11 +1,12 @@
 //! Matching a request to limits, and reading its body as it flows.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use tokenweir_meter::{RequestHead, RequestMeter, readable_encodings};
 use tokenweir_plan::{Headers, MODEL_HEADER, Request};
 
-use super::admit::select;
+use super::admit::with_request;
 use super::{Exchange, Head, Phase};
 use crate::gate::PAUSABLE;
 use crate::origin::{Asking, Known};
@@ -28,6 +29,7 @@ impl Exchange {
         let head = Head {
             headers: host.headers(Side::Request),
             known: Known::default(),
+            selection: Cell::new(None),
             time: if self.worker.matcher.reads_time() {
                 host.now()
             } else {
@@ -197,12 +199,15 @@ impl Exchange {
                 (replaced && meter.is_complete(), *forced_usage, &*phase)
             {
                 let limits = &worker.matcher.plan().limits;
-                let selection = select(host, worker, head, meter, |selection, _| selection);
+                let selection = with_request(host, worker, head, meter, |request| {
+                    worker.matcher.select(request, meter.consumes_tokens())
+                });
                 replaced = selection.applied.iter().any(|applied| {
                     limits
                         .get(applied.limit)
                         .is_some_and(|limit| limit.counts_tokens())
                 });
+                head.selection.set(Some(selection));
             }
             *forced_usage |= replaced;
             replaced
@@ -301,7 +306,6 @@ fn is_upgrade(headers: &Headers) -> bool {
 /// Whether Envoy has had `length` bytes of the body already. The headers must be unedited.
 fn has_received(host: &impl Host, headers: &Headers, length: u64) -> bool {
     let header_size: usize = headers
-        .0
         .iter()
         .map(|(name, value)| name.len() + value.len())
         .sum();
@@ -313,11 +317,14 @@ fn has_received(host: &impl Host, headers: &Headers, length: u64) -> bool {
 }
 
 fn is_signed(headers: &Headers, path: &str) -> bool {
-    let signs = |(name, value): &(String, Vec<u8>)| match name.as_str() {
-        "authorization" => value.starts_with(b"AWS4-") || value.starts_with(b"Signature "),
-        name => SIGNING_HEADERS.contains(&name),
+    let signs = |(name, value): (&[u8], &[u8])| {
+        name == b"authorization"
+            && (value.starts_with(b"AWS4-") || value.starts_with(b"Signature "))
     };
-    headers.0.iter().any(signs)
+    SIGNING_HEADERS
+        .iter()
+        .any(|name| headers.get(name).is_some())
+        || headers.iter().any(signs)
         || path
             .split_once('?')
             .is_some_and(|(_, query)| query.contains("X-Amz-Signature="))

@@ -39,8 +39,8 @@ impl Exchange {
         self.response
             .start(headers.text("content-length").as_deref(), end_of_stream);
         self.describe_limits(&mut |name, value| match (headers.get(name), value) {
-            (Some(_), value) => host.set_header(Side::Response, name, value.as_deref()),
-            (None, Some(value)) => host.add_header(Side::Response, name, &value),
+            (Some(_), value) => host.set_header(Side::Response, name, value),
+            (None, Some(value)) => host.add_header(Side::Response, name, value),
             (None, None) => {}
         });
         let may_edit = self.forced_usage
@@ -123,7 +123,7 @@ impl Exchange {
 
     pub(super) fn find_server(&mut self, host: &impl Host, expected: bool) {
         if let Some(meter) = &self.request_meter {
-            self.model = meter.model().map(str::to_owned);
+            self.model = meter.shared_model().cloned();
         }
         let Some(account) = self.account.as_deref_mut() else {
             return;
@@ -176,7 +176,7 @@ impl Exchange {
     }
 
     /// Gives `set` the rate limit headers, as of admission.
-    pub(super) fn describe_limits(&self, set: &mut dyn FnMut(&'static str, Option<String>)) {
+    pub(super) fn describe_limits(&self, set: standing::SetHeader<'_>) {
         let plan = self.worker.matcher.plan();
         let Some(account) = self
             .account

@@ -9,7 +9,7 @@ use super::{Account, Exchange, Phase};
 use crate::gate::PAUSABLE;
 use crate::meters::Meters;
 use crate::origin::{Asking, Known};
-use crate::record::{self, Verdict};
+use crate::record::{self, Record, Verdict};
 use crate::{Host, Worker};
 
 impl Exchange {
@@ -229,7 +229,7 @@ impl Exchange {
         stats.verdict(host, self.verdict);
         let Some(account) = self.account.as_deref() else {
             if self.verdict == Verdict::Unreadable {
-                record::publish(host, None, &Reading::default(), self.verdict, &[]);
+                Record::new(None, &Reading::default(), self.verdict).publish(host);
             }
             return;
         };
@@ -238,7 +238,7 @@ impl Exchange {
             stats.source(host, reading.source);
         }
         let paid_to_enter = served || self.was_admitted();
-        let mut costs = Vec::with_capacity(account.charged.len());
+        let mut record = Record::new(self.model.as_deref(), reading, self.verdict);
         for (check, (applied, charged)) in account
             .selection
             .applied
@@ -269,7 +269,7 @@ impl Exchange {
                 .answer
                 .as_ref()
                 .and_then(|answer| answer.standings.get(check));
-            costs.push(record::Cost {
+            record.add(&record::Cost {
                 policy: &limit.policy,
                 limit: &limit.name,
                 tenant: applied.counter.tenant.as_str(),
@@ -278,7 +278,7 @@ impl Exchange {
                 over: standing.is_some_and(|standing| !standing.has_room()),
             });
         }
-        record::publish(host, self.model.as_deref(), reading, self.verdict, &costs);
+        record.publish(host);
     }
 }
 

@@ -187,10 +187,12 @@ impl Host for Envoy {
             !pipe.got_headers,
             "{name} was set after the headers had left"
         );
-        pipe.headers.0.retain(|(known, _)| known != name);
-        pipe.headers
-            .0
-            .extend(value.map(|value| (name.into(), value.into())));
+        let others = pipe
+            .headers
+            .iter()
+            .filter(|(known, _)| *known != name.as_bytes());
+        pipe.headers = others.collect();
+        pipe.headers.extend(value.map(|value| (name, value)));
     }
 
     fn add_header(&self, side: Side, name: &str, value: &str) {

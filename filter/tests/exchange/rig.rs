@@ -10,7 +10,6 @@ use tokenweir::{Exchange, Side, Worker};
 use tokenweir_expr::compile::{Role, compile};
 use tokenweir_ledger::local::Table;
 use tokenweir_ledger::{Charge, RequestId, Settlement, StoreError, wire};
-use tokenweir_plan::Headers;
 
 use crate::envoy::{BUFFER_LIMIT, Envoy, Pipe, Shared};
 
@@ -106,12 +105,7 @@ impl Rig {
 
     pub fn headers(&self, side: Side, headers: &[(&str, &str)], ends: bool) {
         let mut pipe = Pipe::default();
-        pipe.headers = Headers(
-            headers
-                .iter()
-                .map(|(name, value)| ((*name).into(), (*value).into()))
-                .collect(),
-        );
+        pipe.headers = headers.iter().copied().collect();
         pipe.buffer_limit = BUFFER_LIMIT;
         self.envoy.pipe(side).replace(pipe);
         let mut exchange = self.exchange.borrow_mut();

@@ -167,11 +167,7 @@ impl Described {
             .as_ref()
             .map(|identity| json!({ "identity": identity }));
         Ok(Self {
-            headers: Headers(
-                headers
-                    .map(|(name, value)| (name.into(), value.into()))
-                    .collect(),
-            ),
+            headers: headers.collect(),
             model: model.map(Into::into),
             body: matcher
                 .body_pointers()

@@ -54,8 +54,13 @@ pub fn call(model: &str) -> Call {
 
 impl Call {
     pub fn header(mut self, name: &str, value: &str) -> Self {
-        self.headers.0.retain(|(known, _)| known != name);
-        self.headers.0.push((name.into(), value.into()));
+        let others = self
+            .headers
+            .iter()
+            .filter(|(known, _)| *known != name.as_bytes());
+        self.headers = others
+            .chain([(name.as_bytes(), value.as_bytes())])
+            .collect();
         self
     }
 

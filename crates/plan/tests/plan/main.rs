@@ -1,5 +1,6 @@
 //! Loading plans, and matching requests against them.
 
+mod headers;
 mod loading;
 mod rig;
 mod routing;

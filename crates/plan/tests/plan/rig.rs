@@ -49,12 +49,7 @@ pub fn everywhere(limits: &[Json]) -> Matcher {
 
 impl Described {
     pub fn with(headers: &[(&str, &str)]) -> Self {
-        let headers = Headers(
-            headers
-                .iter()
-                .map(|(name, value)| ((*name).into(), (*value).into()))
-                .collect(),
-        );
+        let headers = headers.iter().copied().collect();
         Self {
             headers,
             ..Self::default()

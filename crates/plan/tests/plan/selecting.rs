@@ -274,7 +274,7 @@ fn header_values_that_are_not_utf8_keep_their_own_counters() {
     let matcher = everywhere(&[limit("a", json!({"key": key}))]);
     let tenant = |value: &[u8]| {
         let mut request = Described::default();
-        request.headers.0.push(("x-user".into(), value.into()));
+        request.headers.extend([("x-user", value)]);
         request.select(&matcher).applied.remove(0).counter.tenant
     };
     assert_ne!(tenant(b"Jos\xe9"), tenant(b"Jos\xe8"));
