@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::{Host, Side};
 
 /// The most that is copied into the VM at once. A filter in front may hand over a whole upload.
-const SLICE: usize = 64 * 1024;
+const SLICE: usize = 128 * 1024;
 
 /// Shows `feed` the bytes at `fresh`, which are the last of the data, a slice at a time. Where it
 /// returns true, what it wrote replaces the slice. Returns the data's new size.

@@ -19,7 +19,7 @@ use crate::{Exchange, Flow, Host, Worker};
 
 /// Claimed when a plan loads, and then left free: enough for the slices of a body that is being
 /// edited and a few dozen requests, so that ordinary traffic never waits for the VM to grow.
-const WORKING_MEMORY: usize = 512 * 1024;
+const WORKING_MEMORY: usize = 768 * 1024;
 
 #[global_allocator]
 static ALLOCATOR: Recycler<System> = Recycler::new(System);

@@ -148,7 +148,7 @@ fn an_upload_handed_over_in_one_piece_is_edited_a_slice_at_a_time() {
             json!({"model": "m", "prompt": text, "stream": true, "stream_options": {"include_usage": true}})
         );
     }
-    assert_eq!(rig.envoy.largest_read.get(), 64 * 1024);
+    assert_eq!(rig.envoy.largest_read.get(), 128 * 1024);
 }
 
 #[test]

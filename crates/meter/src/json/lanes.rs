@@ -137,7 +137,9 @@ mod backend {
         /// Replaces each lane by the table's entry for its upper four bits.
         #[inline(always)]
         pub fn look_up(self, table: &[u8; 16]) -> Self {
-            Self(u8x16_swizzle(Self::load(table).0, u8x16_shr(self.0, 4)))
+            // V8 has no shift of single bytes, and would make this mask anew for each.
+            let upper = v128_and(u16x8_shr(self.0, 4), u8x16_splat(0xf));
+            Self(u8x16_swizzle(Self::load(table).0, upper))
         }
 
         #[inline(always)]

@@ -200,6 +200,19 @@ proptest! {
     }
 
     #[test]
+    fn a_long_text_weighs_the_same_in_blocks_as_byte_by_byte(
+        parts in prop::collection::vec((0..150_usize, prop::sample::select(&[" ", "\\\"", "\\\\", "\\\\u", "\\u4e2d", "\\u0041", "\\n", "é", "u"][..])), 0..12),
+    ) {
+        let inside: String = parts.iter().map(|(letters, part)| "a".repeat(*letters) + part).collect();
+        let text = format!("[\" {inside}\"{}]", " ".repeat(70));
+        let measure = |pieces| scan(pieces, Builder { measures: true, ..Builder::default() }).unwrap().texts;
+        let expected = measure(text.as_bytes().chunks(1).collect());
+        for pieces in cuts(text.as_bytes()).step_by(7) {
+            prop_assert_eq!(measure(pieces), expected.clone());
+        }
+    }
+
+    #[test]
     fn pointers_find_what_serde_json_finds(text in document()) {
         let texts = ["", "/a", "/b", "/0", "/01", "/1/a", "/a/0", "/a/b", "/0/1"].map(str::to_owned);
         let (expected, pointers): (Json, _) = (serde_json::from_str(&text).unwrap(), Pointer::parse_all(&texts));

@@ -62,7 +62,26 @@ impl Closing {
     /// Reads a whole event but for its opening, which led to `cursor`, if it closes as the last
     /// did. Returns how many bytes that was, which include no line end.
     pub fn take(&mut self, bytes: &[u8], cursor: &Cursor, reader: &mut Reader) -> Option<usize> {
-        let effect = self.effect.filter(|_| self.misses < MAX_MISSES)?;
+        let effect = self.effect()?;
+        let (text, used) = self.find(bytes)?;
+        self.note_hit();
+        reader.progress.record(&cursor.with_text(effect, text));
+        Some(used)
+    }
+
+    /// What an event that closes this way has shown by its end, apart from its text.
+    pub fn effect(&self) -> Option<Event> {
+        self.effect.filter(|_| self.misses < MAX_MISSES)
+    }
+
+    /// An event has closed this way.
+    pub fn note_hit(&mut self) {
+        self.misses = 0;
+    }
+
+    /// The text that `bytes` start with and its event's end, if that closes this way.
+    #[inline(always)]
+    pub fn find(&self, bytes: &[u8]) -> Option<(Text, usize)> {
         let text = Text::short(bytes).or_else(|| text_on_one_line(bytes))?;
         let length = usize::try_from(text.bytes).ok()?;
         if !starts_with(bytes.get(length..)?, &self.bytes) {
@@ -77,9 +96,7 @@ impl Closing {
             bytes.get(used..)?.strip_prefix(PADDING_END)?;
             used += PADDING_END.len();
         }
-        self.misses = 0;
-        reader.repeat(cursor, effect, text);
-        Some(used)
+        Some((text, used))
     }
 }
 

@@ -43,8 +43,13 @@ impl Event {
     }
 
     fn add(&mut self, channel: Channel, weight: u64) {
-        if let Some(sum) = self.weights.get_mut(channel as usize) {
-            *sum += weight;
+        // Without an index that varies, the weights can stay in registers.
+        for (position, sum) in self.weights.iter_mut().enumerate() {
+            *sum += if position == channel as usize {
+                weight
+            } else {
+                0
+            };
         }
     }
 }
@@ -75,6 +80,28 @@ impl Default for Cursor {
 }
 
 impl Cursor {
+    /// What a string adds if it is the next value.
+    #[inline(always)]
+    pub fn weigh(&self, text: Text) -> u64 {
+        match self.next {
+            // Responses streams send audio in the same field as text.
+            Node::Envelope if text.is_encoded() => 0,
+            Node::ToolName if text.bytes > 0 => text.weight + TOOL_CALL,
+            _ => text.weight,
+        }
+    }
+
+    /// `event` with a string added as the next value.
+    #[inline(always)]
+    pub fn with_text(&self, mut event: Event, text: Text) -> Event {
+        let channel = match self.next {
+            Node::Content(channel) => channel,
+            _ => Channel::Answer,
+        };
+        event.add(channel, self.weigh(text));
+        event
+    }
+
     #[inline(always)]
     fn container(&self) -> Node {
         self.open
@@ -126,31 +153,8 @@ impl Reader {
         is_alone.then_some(self.cursor.event)
     }
 
-    /// With no event open: records one that is `event` plus `text` at the place of `at_text`.
-    pub fn repeat(&mut self, at_text: &Cursor, event: Event, text: Text) {
-        (self.cursor.next, self.cursor.event) = (at_text.next, event);
-        self.add_text(text);
-        self.end_event();
-        self.cursor.next = Node::Event;
-    }
-
-    /// What a string adds if it is the next value.
-    pub fn weigh(&self, text: Text) -> u64 {
-        match self.cursor.next {
-            // Responses streams send audio in the same field as text.
-            Node::Envelope if text.is_encoded() => 0,
-            Node::ToolName if text.bytes > 0 => text.weight + TOOL_CALL,
-            _ => text.weight,
-        }
-    }
-
     fn add_text(&mut self, text: Text) {
-        let channel = if let Node::Content(channel) = self.cursor.next {
-            channel
-        } else {
-            Channel::Answer
-        };
-        self.cursor.event.add(channel, self.weigh(text));
+        self.cursor.event = self.cursor.with_text(self.cursor.event, text);
     }
 
     #[inline(never)]

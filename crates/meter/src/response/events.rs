@@ -66,6 +66,12 @@ impl Events {
             .take(bytes, &mut self.scanner, &mut self.reader)
     }
 
+    /// Between two server-sent events: reads as many whole ones as repeat the last token event
+    /// but for its text. Returns how many bytes they were.
+    pub fn skip_repeats(&mut self, bytes: &[u8]) -> usize {
+        self.opening.take_repeats(bytes, &mut self.reader.progress)
+    }
+
     /// Reads until the bytes or a document end. After a fault it is ready for a new document.
     pub fn feed(&mut self, bytes: &[u8]) -> Stop {
         let may_learn = std::mem::take(&mut self.opening.has_missed) && self.is_idle();
@@ -152,7 +158,8 @@ impl Events {
 
     /// The weight of the output seen, an unfinished event's included.
     pub fn weight(&self) -> u64 {
-        let open = self.reader.cursor.event.weight() + self.reader.weigh(self.scanner.open_text());
+        let open =
+            self.reader.cursor.event.weight() + self.reader.cursor.weigh(self.scanner.open_text());
         self.reader.progress.weight() + open
     }
 

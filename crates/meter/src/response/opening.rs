@@ -6,6 +6,7 @@
 
 use super::closing::Closing;
 use super::event::{Cursor, Reader};
+use super::progress::Progress;
 use crate::json::{Place, Scanner, Stop, starts_with};
 
 /// The longest opening that is remembered.
@@ -59,5 +60,33 @@ impl Opening {
         }
         self.is_at_text = true;
         self.bytes.len()
+    }
+
+    /// With no document open: takes whole server-sent events off `bytes` for as long as both their
+    /// opening and their closing are known. Returns how many bytes it took.
+    #[inline(never)]
+    pub fn take_repeats(&mut self, bytes: &[u8], progress: &mut Progress) -> usize {
+        let (Some((_, cursor)), Some(effect)) = (&self.after, self.closing.effect()) else {
+            return 0;
+        };
+        let (opening, closing) = (self.bytes.as_slice(), &self.closing);
+        let next = |bytes| {
+            let data =
+                <[u8]>::strip_prefix(bytes, b"data:").filter(|data| starts_with(data, opening))?;
+            let rest = data.get(opening.len()..)?;
+            let (text, used) = closing.find(rest)?;
+            Some((text, rest.get(used..)?.strip_prefix(b"\n\n")?))
+        };
+        // Working on a copy keeps it in registers.
+        let (mut rest, mut sum) = (bytes, *progress);
+        while let Some((text, after)) = next(rest) {
+            sum.record(&cursor.with_text(effect, text));
+            rest = after;
+        }
+        if rest.len() < bytes.len() {
+            (*progress, self.has_missed) = (sum, false);
+            self.closing.note_hit();
+        }
+        bytes.len() - rest.len()
     }
 }

@@ -41,6 +41,7 @@ pub(super) struct Progress {
 }
 
 impl Progress {
+    #[inline(always)]
     pub fn record(&mut self, event: &Event) {
         let weight = event.weight();
         let is_new = weight > 0 && matches!(event.phase, Phase::Middle | Phase::Opening);

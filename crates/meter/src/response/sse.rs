@@ -100,7 +100,15 @@ impl Sse {
         while let Some(&byte) = chunk.get(at) {
             if byte != b'\n' && byte != b'\r' {
                 self.after_return = false;
-                at += self.read(chunk.get(at..).unwrap_or_default(), events);
+                let rest = chunk.get(at..).unwrap_or_default();
+                let is_between = self.line == Line::Start(0) && !self.has_field;
+                match is_between.then(|| events.skip_repeats(rest)) {
+                    None | Some(0) => at += self.read(rest, events),
+                    Some(skipped) => {
+                        at += skipped;
+                        (event_start, self.was_hidden) = (at, false);
+                    }
+                }
             } else if std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n' {
                 at += 1;
                 if !self.has_field {
