@@ -19,7 +19,7 @@ export SHARED_DIR ?= $(abspath ../shared)
 RUN_PYTHON = python=$$(scripts/setup-python); envoy=$(or $(abspath $(ENVOY)),$$(scripts/setup-envoy $(ENVOY_VERSION))); ENVOY=$$envoy $$python
 
 .PHONY: help build module compiler service demo demo-fleet run test test-host test-wasm32 test-envoy lint \
-	redis bench soak fuzz package examples clean
+	redis floor bench soak fuzz package examples clean
 
 help: ## List the targets
 	@awk -F':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' Makefile
@@ -69,7 +69,7 @@ test-envoy: build redis ## Run the end-to-end tests; PYTEST='-k name' picks some
 lint: ## Check formatting, lints and types
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	scripts/cargo-wasm32 clippy --locked $(CRATES) -p tokenweir-filter --lib --tests -- -D warnings
+	scripts/cargo-wasm32 clippy --locked $(CRATES) -p tokenweir-filter --lib --tests --examples -- -D warnings
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cp Cargo.lock fuzz/
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET_DIR) -- -D warnings
@@ -80,7 +80,12 @@ lint: ## Check formatting, lints and types
 	git grep -lE '^#!/usr/bin/env bash' | xargs shellcheck
 	python=$$(scripts/setup-python); $$python -m ruff format --check; $$python -m ruff check; $$python -m mypy
 
-bench: build redis ## Measure Envoy's cost for each request; FLAGS=--help lists the options
+floor:
+	scripts/cargo-wasm32 build --locked --profile module -p tokenweir-filter --example floor
+	@mkdir -p dist/bench
+	install -m 644 $(TARGET_DIR)/wasm32/wasm32-unknown-unknown/module/examples/floor.wasm dist/bench/
+
+bench: build floor redis ## Measure Envoy's cost for each request; FLAGS=--help lists the options
 	$(RUN_PYTHON) -m tests.bench $(FLAGS)
 
 soak: build redis ## Run ten minutes of mixed traffic, reloads and outages

@@ -54,7 +54,7 @@ impl Gate {
 
     /// Notes the headers.
     pub fn start(&mut self, content_length: Option<&str>, end_of_stream: bool) {
-        self.remaining = content_length.and_then(|length| length.trim().parse().ok());
+        self.remaining = content_length.and_then(|length| length.trim_ascii().parse().ok());
         self.ended = end_of_stream;
     }
 

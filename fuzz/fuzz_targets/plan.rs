@@ -57,11 +57,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         (":authority", "example.com"),
         ("x-user", "alice"),
     ];
-    let headers = Headers(
-        headers
-            .map(|(name, value)| (name.to_owned(), value.into()))
-            .to_vec(),
-    );
+    let headers = Headers::from_iter(headers);
     let request = Request {
         headers: &headers,
         origin: &Proxy,

@@ -85,7 +85,7 @@ class Trial:
                     raise
 
     def warm_up(self, folder: Path, seconds: float) -> int:
-        """Lets V8 optimise the hot functions. Returns how many requests take about `seconds`."""
+        """Lets V8 compile and the connections open. Returns how many requests take about `seconds`."""
         sample = self.run(folder, CONCURRENCY)
         # A paced run is thousands of callbacks already. Others are sized by CPU time, which a busy
         # machine does not stretch.

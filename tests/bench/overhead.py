@@ -10,7 +10,8 @@ from tests.bench.report import Section
 from tests.bench.variants import Lab
 from tests.bench.workloads import WORKLOADS
 
-TARGETS = {
+TARGETS: dict[tuple[str, str], dict[str, float]] = {
+    ("floor", "bare"): {},
     ("local", "bare"): {"chat": 1.5, "stream": 2, "paced": 1.25, "prompt": 2, "embed": 2},
     ("quota-service", "native"): {"chat": 1, "prompt": 0.25, "embed": 0.1},
     ("quota-service", "peer"): {"chat": 0.25, "stream": 0.2, "embed": 0.2},
@@ -44,7 +45,8 @@ def measure(lab: Lab, effort: Effort, names: Sequence[str], workloads: Sequence[
 
 def _label(name: str) -> str:
     peer = Path(os.environ.get("PEER_WASM") or "peer module").stem
-    return {"bare": "bare Envoy", "native": "native chain", "peer": peer}.get(name, f"Tokenweir, {name}")
+    others = {"bare": "bare Envoy", "floor": "floor", "native": "native chain", "peer": peer}
+    return others.get(name, f"Tokenweir, {name}")
 
 
 def _ratios(results: Results) -> str:

@@ -35,6 +35,7 @@ TIMEOUT = "10s"
 
 NEEDS = {
     "bare": (),
+    "floor": (),
     "native": (),
     "local": (),
     "quota-service": (),
@@ -122,6 +123,9 @@ class Lab:
         """One of NEEDS."""
         if name == "bare":
             return Variant(name, self._proxy(Listener(None, [Route("llm", self.backend)])))
+        if name == "floor":
+            module = programs.built("bench/floor.wasm")
+            return Variant(name, self._proxy(Listener("", [Route("llm", self.backend)], module=module)))
         if name == "native":
             return self._native()
         return self._peer() if name == "peer" else self.tokenweir(name)

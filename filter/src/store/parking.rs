@@ -1,10 +1,9 @@
 //! Unsent charges, left in shared data by a plan that is being replaced for the next one to send.
 //! Shared data outlives a config reload, even one that replaces the VM.
 
-use crate::Host;
+use tokenweir_ledger::local::CREATE;
 
-/// Creates a key, but matches none that exists.
-const CREATE: u32 = u32::MAX;
+use crate::Host;
 
 /// Another worker's write always wins a race, so a few tries are enough.
 const TRIES: usize = 64;

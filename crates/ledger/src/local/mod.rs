@@ -29,7 +29,7 @@ pub trait SharedData {
 
 /// The number to write a missing key with. Envoy creates the key whatever the number, but 0 would
 /// also overwrite one that another worker has just created. Envoy's own numbers count up from 1.
-const CREATE: u32 = u32::MAX;
+pub const CREATE: u32 = u32::MAX;
 
 /// A write fails only because another worker's succeeded, so this many failures in a row mean a
 /// broken host. Giving up then keeps the worker from spinning.
