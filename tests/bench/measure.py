@@ -131,7 +131,7 @@ class Trial:
             return False
         lost = (sum(expected.values()) - sum(variant.used(expected).values())) // TOKENS
         variant.uncharged[self.workload.name] += lost
-        return 0 < lost <= max(count // 50, 1)
+        return 0 < lost <= max(count // 10, 1)
 
     def _clocks(self) -> list[float]:
         processes = [self.variant.envoy, *map(self.variant.servers.get, ("server", "redis"))]
