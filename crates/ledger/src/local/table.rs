@@ -136,8 +136,13 @@ impl Table {
         settlement: &Settlement,
         now: u64,
     ) -> Result<(), StoreError> {
-        let is_enforced = |counter: &Counter| admit.enforced().any(|enforced| enforced == counter);
-        self.apply(data, settlement, &is_enforced, now)
+        let enforced: Vec<_> = admit.enforced().collect();
+        self.apply(
+            data,
+            settlement,
+            &|counter| enforced.contains(&counter),
+            now,
+        )
     }
 
     /// Makes a live request's holds last another `hold_ttl`, if they are of the kind that renews.

@@ -98,11 +98,14 @@ impl Queue {
         !self.counters.is_empty() && now.abs_diff(self.since) >= delay
     }
 
-    /// Whether a request that starts now can count on a place for this counter. While the store
+    pub fn has(&self, counter: &Counter) -> bool {
+        self.counters.contains_key(counter)
+    }
+
+    /// Whether a request that starts now cannot count on a place for a new counter. While the store
     /// keeps up, the queue is about to empty, and half the headroom may be promised too.
-    pub fn has_place_for(&self, counter: &Counter, batched: usize, is_draining: bool) -> bool {
-        let spare = if is_draining { HEADROOM / 2 } else { 0 };
-        !self.is_past_capacity(batched, spare) || self.counters.contains_key(counter)
+    pub fn is_full(&self, batched: usize, is_draining: bool) -> bool {
+        self.is_past_capacity(batched, if is_draining { HEADROOM / 2 } else { 0 })
     }
 
     fn is_past_capacity(&self, batched: usize, by: usize) -> bool {

@@ -5,7 +5,6 @@
 //! weight, and nothing else in it needs scanning.
 
 use super::event::{Cursor, Event, Reader};
-
 use crate::json::text::Text;
 use crate::json::{Escapes, Scanner, Stop, starts_with};
 

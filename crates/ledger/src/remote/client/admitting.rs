@@ -32,7 +32,8 @@ impl Client {
     /// would give it away.
     pub fn can_charge(&self, admit: &Admit) -> bool {
         let (batched, is_draining) = (self.outbox.entries(), !self.is_struggling());
-        (admit.enforced()).all(|counter| self.queue.has_place_for(counter, batched, is_draining))
+        !self.queue.is_full(batched, is_draining)
+            || admit.enforced().all(|counter| self.queue.has(counter))
     }
 
     /// The one call that decides a request.
