@@ -3,6 +3,7 @@
 Nothing is timed. An answer is quick if it comes before the rest of the body has been sent.
 """
 
+import dataclasses
 import gzip
 import json
 
@@ -12,7 +13,7 @@ from tests.bench.servers import vm_memory_bytes
 from tests.rig import client, llm, policies, wait
 from tests.rig.gateway import TENANT_HEADER, unique
 from tests.rig.policies import AMPLE, blanket, budget, full_name
-from tests.rig.script import Reply
+from tests.rig.script import Gate, Reply
 from tests.rig.stack import Store
 from tests.rig.stores import QuotaService
 
@@ -265,3 +266,30 @@ def test_a_full_queue_refuses_new_tenants_until_the_store_is_back_and_loses_noth
         assert call("late").record["verdict"] == "admitted"
     counted = envoy.stats() - before
     assert (counted["store_failures;cause=queue_full"], counted["charges_dropped"]) == (1, 0)
+
+
+def test_a_shadow_counter_that_finds_the_table_full_refuses_nothing_and_is_counted_as_dropped(stack):
+    shadow = policies.bucket(300, policies.EACH_TENANT, shadowMode=True)
+    policy = policies.quota_policy(policies.model_quota(shadow))
+    gateway = stack.serve([policy], "--local-capacity", 1, "--on-failure", "deny", envoy=stack.quiet_envoy())
+    assert [gateway.call(300, tenant=f"t{n}").status for n in range(4)] == [200] * 4
+    wait.reaches(lambda: gateway.envoy.stats()["charges_dropped"], 3)
+
+
+def test_requests_in_flight_when_the_queue_fills_are_charged_and_their_lost_releases_counted(stack):
+    service = stack.own(QuotaService(stack.folder, stack.redis.url))
+    store, policy, envoy = Store("quota-service", service.port), budget(AMPLE), stack.quiet_envoy()
+    gateway = stack.serve([policy], "--queue-capacity", 1, "--reserve", store=store, envoy=envoy)
+    gates = [Gate() for _ in range(20)]
+    replies = [dataclasses.replace(llm.costing(300), before=[gate]) for gate in gates]
+    exchanges = [gateway.start(reply, tenant=f"t{n}") for n, reply in enumerate(replies)]
+    for gate in gates:
+        gate.wait_for_arrival()
+    service.kill()
+    for gate, exchange in zip(gates, exchanges, strict=True):
+        gate.open()
+        assert exchange.finish().costs == [300]
+    wait.until(lambda: envoy.stats()["hold_updates_dropped"], "a release to be dropped")
+    service.restart()
+    wait.rests_at(lambda: [row["used"] for row in service.counters(full_name(policy))], [300] * 20)
+    assert not envoy.stats()["charges_dropped"]

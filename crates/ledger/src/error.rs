@@ -44,8 +44,11 @@ impl fmt::Display for StoreError {
             Self::NoCluster => "Envoy has no usable cluster for the store",
             Self::BadReply => "the store's reply could not be understood",
             Self::TableFull => "the local table is full; raise --local-capacity",
-            Self::QueueFull => "too many charges are waiting for the store; restore it, or raise --queue-capacity",
-Self::UnknownLimit => { "the rate limit server does not know this limit; load the output of `policy-compiler store-config`"
+            Self::QueueFull => {
+                "too many charges are waiting for the store; restore it, or raise --queue-capacity"
+            }
+            Self::UnknownLimit => {
+                "the rate limit server does not know this limit; load the output of `policy-compiler store-config`"
             }
         })
     }
