@@ -5,8 +5,6 @@ use std::fmt;
 use tokenweir_expr::Pattern;
 use tokenweir_plan::Plan;
 
-use crate::AiGateway;
-
 /// A plan, with what the input says about where it runs.
 #[derive(Clone, Debug)]
 pub struct Compiled {
@@ -23,6 +21,17 @@ pub struct Compiled {
     pub unrouted_backends: Vec<ObjectName>,
     /// Where Envoy AI Gateway's ext_proc stands, if anywhere.
     pub ai_gateway: Option<AiGateway>,
+}
+
+/// Where Envoy AI Gateway's ext_proc stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum AiGateway {
+    /// Before the module, on the AIGatewayRoutes in the input
+    OnItsRoutes,
+    /// Before the module, on every route
+    InFront,
+    /// After the module
+    Behind,
 }
 
 /// A Kubernetes object's namespace and name.

@@ -28,12 +28,12 @@ mod traffic;
 mod words;
 
 pub use compiled::{
-    BackendInfo, Compiled, GatewayRef, ObjectName, Ranked, RouteInfo, RouteMatch, RuleInfo,
-    TextMatch, by_precedence,
+    AiGateway, BackendInfo, Compiled, GatewayRef, ObjectName, Ranked, RouteInfo, RouteMatch,
+    RuleInfo, TextMatch, by_precedence,
 };
 pub use diagnostic::{Diagnostic, Severity};
 pub use input::{Location, Sources, Span, is_input};
-pub use options::{AiGateway, Bind, Options};
+pub use options::{Bind, Options};
 pub use pipeline::{Outcome, compile};
 pub use schema::Subject;
 pub use words::{amount_in_words, limit_in_words};

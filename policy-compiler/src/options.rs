@@ -5,9 +5,10 @@ use std::str::FromStr;
 
 use tokenweir_plan::Settings;
 
-use crate::ObjectName;
 use crate::diagnostic::or_did_you_mean;
+use crate::emit::envoy::Routing;
 use crate::input::Kind;
+use crate::{AiGateway, ObjectName};
 
 /// How to compile.
 #[derive(Clone, Debug, Default)]
@@ -32,22 +33,11 @@ pub struct Options {
     pub unforced: Vec<String>,
     /// Backends or Envoy clusters, each with the provider whose prices it charges.
     pub providers: Vec<(String, String)>,
-    /// The same, but passed over where the plan has no prices, the table lacks the provider, or the
-    /// user names another.
-    pub assumed_providers: Vec<(String, String)>,
     /// The file that replaces the built-in price table.
     pub prices: Option<PathBuf>,
-}
-
-/// Where Envoy AI Gateway's ext_proc stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum AiGateway {
-    /// Before the module, on the AIGatewayRoutes in the input
-    OnItsRoutes,
-    /// Before the module, on every route
-    InFront,
-    /// After the module
-    Behind,
+    /// The routing of the standalone gateway that the plan is for, if it is for one. The plan is
+    /// then bound to that gateway's routes, and each `--provider` charges its own prices.
+    pub standalone: Option<Routing>,
 }
 
 /// `[KIND/][NAMESPACE/]NAME[:SECTION]=ENVOY_NAME`.

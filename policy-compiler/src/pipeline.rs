@@ -1,4 +1,5 @@
-//! One compilation, from text to plan: read, choose the Gateway, bind, check against the store.
+//! One compilation, from text to plan: read, choose the Gateway, bind, check against the store,
+//! and lay out the routes if the plan is for a standalone gateway.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +8,7 @@ use tokenweir_plan::Matcher;
 use crate::advice::Advisor;
 use crate::builder::{Builder, Placement, Provenance};
 use crate::diagnostic::{Diagnostic, Report, Severity};
+use crate::emit::envoy::Layout;
 use crate::input::{self, Kind, Sources, Span};
 use crate::layers::{Policies, bind};
 use crate::policy::Cel;
@@ -18,6 +20,8 @@ use crate::{Compiled, Options, store};
 pub struct Outcome {
     /// `None` if any diagnostic is an error.
     pub compiled: Option<Compiled>,
+    /// The routes that the plan is bound to, if it was compiled with [`Options::standalone`].
+    pub layout: Option<Layout>,
     /// Everything found, in the order of the input.
     pub diagnostics: Vec<Diagnostic>,
     /// One for each limit of the plan.
@@ -83,10 +87,17 @@ pub fn compile(sources: &Sources, options: &Options) -> Outcome {
         }
     }
 
+    let layout = match &options.standalone {
+        Some(routing) if !report.has_errors() => Layout::bind(&mut compiled, routing)
+            .map_err(|error| report.add(error.into()))
+            .ok(),
+        _ => None,
+    };
     let compiled = (!report.has_errors()).then_some(compiled);
     let resources = resources.iter().map(|resource| resource.span).collect();
     Outcome {
         compiled,
+        layout,
         resources,
         price_table,
         diagnostics: report.finish(),

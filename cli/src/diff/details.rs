@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use policy_compiler::emit::envoy::is_internal;
 use policy_compiler::{amount_in_words, limit_in_words};
 use tokenweir_ledger::{Tenant, Unit};
 use tokenweir_plan::{KeyPart, Limit, Plan, Source, Target};
@@ -33,6 +34,9 @@ impl<'a> Bound<'a> {
             all[position].copies.push(limit);
         }
         for binding in plan.layers.iter().flat_map(|layer| &layer.bindings) {
+            if is_internal(&binding.target) {
+                continue;
+            }
             let of_backends = binding.backends.iter().flat_map(|backend| &backend.limits);
             for position in binding.limits.iter().chain(of_backends) {
                 let bound = &mut all[by_id[&plan.limits[*position].id]];

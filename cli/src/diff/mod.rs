@@ -71,7 +71,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Only a side that does not compile has its diagnostics shown. `check` gives the rest.
 fn compile(input: &PathBuf, args: &Args) -> Result<Compiled> {
-    let loaded = load(std::slice::from_ref(input), &args.flags);
+    let loaded = load(std::slice::from_ref(input), &args.flags, None);
     loaded.compiled.ok_or_else(|| {
         console::tell(loaded.report.trim_end());
         Reported(loaded.status).into()

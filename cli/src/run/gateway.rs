@@ -2,16 +2,16 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use policy_compiler::Compiled;
 use policy_compiler::emit::envoy::{Live, TeamKeys};
 use tokio::time::{sleep, timeout};
 
 use super::Args;
 use super::envoy::{Envoy, Folder};
-use super::setup::{Setup, compile};
+use super::setup::{Policies, Setup, compile};
 use super::signals::Signals;
 use crate::{console, diff};
 
@@ -34,9 +34,9 @@ impl<'a> Gateway<'a> {
     pub fn start(args: &'a Args, setup: Setup, program: &Path, books: SocketAddr) -> Result<Self> {
         let folder = Folder::new()?;
         let mut live = Live::new(args.gateway.clone(), &folder.path(), books);
-        let mut files = live.files(&setup.layout, &setup.keys)?;
-        files.push(live.listeners(&setup.layout.plan.settings));
-        let variables = Vec::from_iter(setup.layout.key_variables());
+        let mut files = setup.files(&mut live)?;
+        files.push(live.listeners(&setup.plan().settings));
+        let variables = Vec::from_iter(setup.policies.layout.key_variables());
         let envoy = Envoy::start(program, folder, &live.bootstrap(), &files, &variables)?;
         Ok(Self {
             args,
@@ -49,7 +49,7 @@ impl<'a> Gateway<'a> {
     /// Applies the saved keys, even while the saved policies are broken.
     pub async fn reload_keys(&mut self) {
         let applied = match self.args.data.keys() {
-            Ok(keys) => self.apply(self.setup.compiled.clone(), keys).await,
+            Ok(keys) => self.apply(self.setup.policies.clone(), keys).await,
             Err(error) => Err(error),
         };
         match applied {
@@ -61,9 +61,9 @@ impl<'a> Gateway<'a> {
     /// Applies the saved policies, and says what that changed.
     pub async fn reload_policies(&mut self) {
         let applied = async {
-            let compiled = compile(self.args)?;
-            let changes = diff::compare(&self.setup.compiled.plan, &compiled.plan);
-            self.apply(compiled, self.setup.keys.clone()).await?;
+            let policies = compile(self.args)?;
+            let changes = diff::compare(self.setup.plan(), &policies.compiled.plan);
+            self.apply(policies, self.setup.keys.clone()).await?;
             Ok(changes)
         };
         match applied.await {
@@ -78,12 +78,12 @@ impl<'a> Gateway<'a> {
         }
     }
 
-    async fn apply(&mut self, compiled: Compiled, keys: TeamKeys) -> Result<()> {
-        let next = Setup::new(self.args, compiled, keys, Some(&self.setup))?;
-        let files = self.live.files(&next.layout, &next.keys)?;
+    async fn apply(&mut self, policies: Arc<Policies>, keys: TeamKeys) -> Result<()> {
+        let next = Setup::new(self.args, policies, keys, Some(&self.setup))?;
+        let files = next.files(&mut self.live)?;
         if let Err(error) = self.envoy.deliver(&files).await {
             // Envoy may have taken some of the files, which do not go with the old others.
-            let files = self.live.files(&self.setup.layout, &self.setup.keys)?;
+            let files = self.setup.files(&mut self.live)?;
             self.envoy
                 .deliver(&files)
                 .await

@@ -43,19 +43,16 @@ struct Watches {
 pub fn run(mut args: Args) -> Result<()> {
     args.gateway.routing.read_environment(args.gateway.listen)?;
     args.gateway.check_ports(args.books.admin)?;
-    for provider in args.gateway.routing.providers() {
-        args.flags.price_by(provider, provider);
-    }
     let watches = Watches::new(&args);
-    let compiled = setup::compile(&args)?;
+    let policies = setup::compile(&args)?;
     ensure!(
         matches!(
-            compiled.plan.settings.store,
+            policies.compiled.plan.settings.store,
             tokenweir_plan::Store::QuotaService(_)
         ),
         "`run` always counts in its own books; for another --store, use `tokenweir envoy`"
     );
-    let setup = Setup::new(&args, compiled, args.data.keys()?, None)?;
+    let setup = Setup::new(&args, policies, args.data.keys()?, None)?;
     let program = process::find()?;
     check_free("--listen", Some(args.gateway.listen))?;
     check_free("--metrics", args.gateway.metrics)?;
@@ -103,7 +100,7 @@ async fn serve(
 
 fn greeting(setup: &Setup, gateway: SocketAddr, page: SocketAddr) -> String {
     let mut text = "Tokenweir is ready.\n".to_owned();
-    for (prefix, server) in setup.layout.entrances() {
+    for (prefix, server) in setup.policies.layout.entrances() {
         text += &format!(
             "  Clients   http://{}{prefix}  ->  {server}\n",
             reachable(gateway)

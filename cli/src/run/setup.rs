@@ -1,40 +1,51 @@
 //! The policies and keys that are in force, and what they are checked for.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
 use policy_compiler::Compiled;
 use policy_compiler::cli::load;
-use policy_compiler::emit::envoy::{self, Layout, TeamKeys};
+use policy_compiler::emit::envoy::{self, File, Layout, Live, TeamKeys};
+use tokenweir_plan::Plan;
 
 use super::Args;
 use crate::console::{self, Reported};
 
+/// One compilation of the policies, for this gateway.
+pub struct Policies {
+    /// The plan, bound to the routes.
+    pub compiled: Compiled,
+    /// The routes, and the servers that they lead to.
+    pub layout: Layout,
+}
+
 /// Policies and keys that a gateway can run on.
 pub struct Setup {
-    /// The policies.
-    pub compiled: Compiled,
-    /// The keys.
+    /// Shared with the next setup when only the keys change.
+    pub policies: Arc<Policies>,
+    /// The team keys that clients authenticate with.
     pub keys: TeamKeys,
-    /// The routes and the plan.
-    pub layout: Layout,
     warnings: Vec<String>,
 }
 
 /// Compiles the policies as they are saved now, and prints their diagnostics.
-pub fn compile(args: &Args) -> Result<Compiled> {
-    let loaded = load(&args.inputs, &args.flags);
+pub fn compile(args: &Args) -> Result<Arc<Policies>> {
+    let loaded = load(&args.inputs, &args.flags, Some(&args.gateway.routing));
     if !loaded.report.is_empty() {
         console::tell(loaded.report.trim_end());
     }
-    loaded
+    let (compiled, layout) = loaded
         .compiled
-        .ok_or_else(|| Reported(loaded.status).into())
+        .zip(loaded.layout)
+        .ok_or(Reported(loaded.status))?;
+    Ok(Arc::new(Policies { compiled, layout }))
 }
 
 impl Setup {
     /// Refuses grave mistakes, and prints the warnings that `previous` did not have.
     pub fn new(
         args: &Args,
-        compiled: Compiled,
+        policies: Arc<Policies>,
         keys: TeamKeys,
         previous: Option<&Self>,
     ) -> Result<Self> {
@@ -43,10 +54,10 @@ impl Setup {
             "the keys in {} are gone, which would let everybody in; if that is meant, restart",
             args.data.keys_file().display()
         );
-        let layout = envoy::lay_out(&compiled, &args.gateway)?;
-        let mut warnings = layout.warnings.clone();
+        let Policies { compiled, layout } = &*policies;
+        let mut warnings = envoy::warnings(compiled, layout, &args.gateway);
         let mut is_grave = false;
-        for mistake in envoy::mistakes(&layout, &args.gateway, &keys) {
+        for mistake in envoy::mistakes(&compiled.plan, layout, &args.gateway, &keys) {
             if mistake.is_grave {
                 console::tell(format_args!("error: {}", mistake.message));
                 is_grave = true;
@@ -60,11 +71,20 @@ impl Setup {
             console::tell(format_args!("warning: {warning}"));
         }
         Ok(Self {
-            compiled,
+            policies,
             keys,
-            layout,
             warnings,
         })
+    }
+
+    /// The plan that Envoy is given.
+    pub fn plan(&self) -> &Plan {
+        &self.policies.compiled.plan
+    }
+
+    /// Envoy's files for these policies and keys.
+    pub fn files(&self, live: &mut Live) -> Result<Vec<File>> {
+        Ok(live.files(self.plan(), &self.policies.layout, &self.keys)?)
     }
 
     /// Who may call, in words.

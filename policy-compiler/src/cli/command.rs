@@ -3,6 +3,7 @@
 use super::args::{Command, Common, Format};
 use super::session::{Done, Product, Session, Streams};
 use crate::diagnostic::{Diagnostic, Severity};
+use crate::emit::envoy::Routing;
 use crate::emit::{self, EmitError, Emitted};
 use crate::{AiGateway, Options, explain, schema};
 
@@ -17,19 +18,17 @@ pub(super) fn execute(command: Command, mut streams: Streams<'_>) -> u8 {
         }
         Command::Compile(common) => Session::start(&common, common.flags.options(), streams)
             .produce(|done| to_json(&done.compiled.plan).map(plain)),
-        Command::Explain(mut with) => {
-            for provider in with.own.envoy.iter().flat_map(|flags| flags.providers()) {
-                with.common.flags.price_by(provider, provider);
-            }
-            Session::start(&with.common, outside_a_cluster(&with.common), streams)
+        Command::Explain(with) => {
+            let options = outside_a_cluster(&with.common, with.own.envoy.as_ref());
+            Session::start(&with.common, options, streams)
                 .produce(|done| explained(&with.own, with.common.format, &done))
         }
-        Command::Envoy(mut with) => {
-            for provider in with.own.providers() {
-                with.common.flags.price_by(provider, provider);
-            }
-            Session::start(&with.common, outside_a_cluster(&with.common), streams)
-                .produce(|done| emit::envoy::run(done.compiled, &with.own).map_err(diagnostic))
+        Command::Envoy(with) => {
+            let options = outside_a_cluster(&with.common, Some(with.own.routing()));
+            Session::start(&with.common, options, streams).produce(|done| {
+                let layout = done.outcome.layout.as_ref().expect("the routing was given");
+                emit::envoy::run(done.compiled, layout, &with.own).map_err(diagnostic)
+            })
         }
         Command::EnvoyGateway(with) => {
             let mut options = with.common.flags.options();
@@ -39,7 +38,8 @@ pub(super) fn execute(command: Command, mut streams: Streams<'_>) -> u8 {
             })
         }
         Command::StoreConfig(with) => {
-            Session::start(&with.common, outside_a_cluster(&with.common), streams).produce(|done| {
+            let options = outside_a_cluster(&with.common, None);
+            Session::start(&with.common, options, streams).produce(|done| {
                 emit::store_config::run(done.compiled, &with.own).map_err(diagnostic)
             })
         }
@@ -48,9 +48,10 @@ pub(super) fn execute(command: Command, mut streams: Streams<'_>) -> u8 {
 }
 
 /// For commands whose output is not applied to a cluster.
-pub(super) fn outside_a_cluster(common: &Common) -> Options {
+pub(super) fn outside_a_cluster(common: &Common, standalone: Option<&Routing>) -> Options {
     Options {
         not_in_cluster: true,
+        standalone: standalone.cloned(),
         ..common.flags.options()
     }
 }
@@ -71,11 +72,7 @@ fn plain(text: String) -> Emitted {
 }
 
 fn diagnostic(error: EmitError) -> Box<Diagnostic> {
-    let help = error.help.unwrap_or_default();
-    Box::new(Diagnostic {
-        is_usage: error.is_usage,
-        ..Diagnostic::new(Severity::Error, None, error.message, help)
-    })
+    Box::new(error.into())
 }
 
 fn to_json(value: &impl serde::Serialize) -> Result<String, Box<Diagnostic>> {

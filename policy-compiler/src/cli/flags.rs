@@ -43,8 +43,6 @@ pub struct Flags {
     /// Charge a provider's prices for what a backend or Envoy cluster serves, such as `east=azure`
     #[arg(long, value_name = "BACKEND=PROVIDER", value_parser = priced_by, help_heading = PRICES)]
     priced_by: Vec<(String, String)>,
-    #[arg(skip)]
-    assumed_providers: Vec<(String, String)>,
 
     /// Where the counters live
     #[arg(long, value_enum, value_name = "KIND", default_value = "local", help_heading = STORE)]
@@ -160,16 +158,9 @@ impl Flags {
             ai_gateway: self.ai_gateway,
             unforced: self.no_force_usage_for.clone(),
             providers: self.priced_by.clone(),
-            assumed_providers: self.assumed_providers.clone(),
             prices: self.prices.clone(),
+            standalone: None,
         }
-    }
-
-    /// Has a backend charge a provider's prices, unless the user says otherwise or the price table
-    /// lacks that provider.
-    pub fn price_by(&mut self, backend: &str, provider: &str) {
-        self.assumed_providers
-            .push((backend.into(), provider.into()));
     }
 
     /// The files that the flags name, which a compilation reads besides its inputs.

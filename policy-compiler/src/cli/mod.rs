@@ -21,6 +21,8 @@ pub use flags::Flags;
 pub use session::Loaded;
 use session::{Session, Streams};
 
+use crate::emit::envoy::Routing;
+
 const FINE: u8 = 0;
 const WRONG_POLICIES: u8 = 1;
 const WRONG_USAGE: u8 = 2;
@@ -35,10 +37,11 @@ pub fn execute(command: Command) -> u8 {
     with_own_streams(|streams| command::execute(command, streams))
 }
 
-/// Reads and compiles `inputs` for use outside a cluster, and prints nothing.
-pub fn load(inputs: &[PathBuf], flags: &Flags) -> Loaded {
+/// Reads and compiles `inputs` for use outside a cluster, and prints nothing. `standalone` is
+/// [`crate::Options::standalone`].
+pub fn load(inputs: &[PathBuf], flags: &Flags, standalone: Option<&Routing>) -> Loaded {
     let common = Common::new(inputs, flags);
-    let options = command::outside_a_cluster(&common);
+    let options = command::outside_a_cluster(&common, standalone);
     with_own_streams(|streams| Session::start(&common, options, streams).into_loaded())
 }
 

@@ -11,6 +11,7 @@ use super::summary::{self, counted};
 use super::{FINE, WRONG_POLICIES, WRONG_USAGE, output};
 use crate::diagnostic::{self, Diagnostic, Severity};
 use crate::emit::Emitted;
+use crate::emit::envoy::Layout;
 use crate::input::{Sources, read_inputs};
 use crate::{Compiled, Options, Outcome, compile};
 
@@ -44,6 +45,8 @@ pub(super) struct Done<'a> {
 pub struct Loaded {
     /// `None` unless `status` is 0.
     pub compiled: Option<Compiled>,
+    /// Its routes, if it is for a standalone gateway.
+    pub layout: Option<Layout>,
     /// The diagnostics, as they would be written to standard error.
     pub report: String,
     /// The exit status that `check` would have.
@@ -146,10 +149,15 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     pub fn into_loaded(self) -> Loaded {
+        let (report, status) = (self.rendered(), self.status());
+        let (compiled, layout) = self
+            .outcome
+            .map_or((None, None), |outcome| (outcome.compiled, outcome.layout));
         Loaded {
-            report: self.rendered(),
-            status: self.status(),
-            compiled: self.outcome.and_then(|outcome| outcome.compiled),
+            compiled,
+            layout,
+            report,
+            status,
         }
     }
 

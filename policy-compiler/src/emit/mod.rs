@@ -12,6 +12,8 @@ use std::fmt;
 
 use tokenweir_plan::Binding;
 
+use crate::{Diagnostic, Severity};
+
 /// What an emitter wrote.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Emitted {
@@ -59,6 +61,16 @@ impl From<serde_json::Error> for EmitError {
             message: format!("the plan cannot be written: {error}"),
             help: None,
             is_usage: false,
+        }
+    }
+}
+
+impl From<EmitError> for Diagnostic {
+    fn from(error: EmitError) -> Self {
+        let help = error.help.unwrap_or_default();
+        Self {
+            is_usage: error.is_usage,
+            ..Self::new(Severity::Error, None, error.message, help)
         }
     }
 }

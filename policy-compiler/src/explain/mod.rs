@@ -15,7 +15,6 @@ pub use request::Args;
 use request::Described;
 
 use crate::diagnostic::Diagnostic;
-use crate::emit::envoy::Layout;
 use crate::input::Sources;
 use crate::words::window_in_words;
 use crate::{Compiled, Outcome};
@@ -35,18 +34,10 @@ pub(crate) fn explain(
     compiled: &Compiled,
     sources: &Sources,
 ) -> Result<Explanation, Box<Diagnostic>> {
-    let layout = args
-        .envoy
-        .as_ref()
-        .map(|flags| Layout::new(compiled, flags));
-    let layout = layout
-        .transpose()
-        .map_err(|error| Diagnostic::usage(error.message, error.help.unwrap_or_default()))?;
-    let plan = layout.as_ref().map_or(&compiled.plan, |own| &own.plan);
-    let matcher =
-        Matcher::new(plan.clone()).map_err(|error| Diagnostic::usage(error.to_string(), ""))?;
+    let matcher = Matcher::new(compiled.plan.clone())
+        .map_err(|error| Diagnostic::usage(error.to_string(), ""))?;
     let mut described = Described::new(args, compiled, &matcher)?;
-    if let Some(layout) = &layout {
+    if let Some(layout) = &outcome.layout {
         described.send_through(layout, args)?;
     }
     let body: Vec<_> = described

@@ -14,6 +14,7 @@ pub(crate) use read::OwnPrices;
 use crate::Options;
 use crate::budget::Budget;
 use crate::diagnostic::{Diagnostic, Report, Severity, listed, or_did_you_mean, quoted};
+use crate::emit::envoy::Routing;
 use crate::input::{Field, read_text};
 
 /// The built-in table or that of `--prices`, read when it is first needed.
@@ -63,12 +64,12 @@ impl<'a> PriceTable<'a> {
             return None;
         }
         let catalog = self.catalog()?;
-        for (backend, name) in &self.options.assumed_providers {
-            let clusters = [backend.clone(), format!("default/{backend}")];
-            for (cluster, id) in clusters
-                .into_iter()
-                .zip(catalog.provider(name).into_iter().cycle())
-            {
+        // A `--provider` charges its own prices, unless `--priced-by` names others.
+        for name in self.options.standalone.iter().flat_map(Routing::providers) {
+            let Some(id) = catalog.provider(name) else {
+                continue;
+            };
+            for cluster in [name.to_owned(), format!("default/{name}")] {
                 plan.providers.entry(cluster).or_insert_with(|| id.into());
             }
         }

@@ -19,6 +19,7 @@ mod quota;
 mod refusals;
 mod run;
 mod spec_pages;
+mod standalone;
 mod stores;
 mod token;
 mod traffic;

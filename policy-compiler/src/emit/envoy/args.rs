@@ -71,9 +71,9 @@ pub struct GatewayArgs {
 }
 
 impl Args {
-    /// The names that `--provider` gives.
-    pub fn providers(&self) -> impl Iterator<Item = &'static str> {
-        self.gateway.routing.providers()
+    /// The model servers, and which requests go to each.
+    pub fn routing(&self) -> &Routing {
+        &self.gateway.routing
     }
 
     /// Refuses addresses that clash, and returns warnings about the others.

@@ -1,11 +1,11 @@
-//! A standalone gateway's routes, and the plan that goes with them.
+//! A standalone gateway's routes.
 //!
-//! This is the last step of compiling for such a gateway. Whatever deploys or describes one takes
-//! its plan from here, and changes it no further.
+//! Binding the plan to them is the last step of [`crate::compile`] for such a gateway. `envoy`,
+//! `tokenweir run` and `explain --envoy` all take the plan as that step leaves it.
 
 use std::collections::BTreeSet;
 
-use tokenweir_plan::{Headers, Plan};
+use tokenweir_plan::Headers;
 
 use super::hosts::{self, VirtualHost};
 use super::models::{self, EnvoyRoute};
@@ -16,12 +16,10 @@ use crate::Compiled;
 use crate::emit::yaml::{Yaml, map};
 use crate::emit::{EmitError, cluster};
 
-/// Where a standalone gateway sends each request, and under which limits.
+/// Where a standalone gateway sends each request.
 pub struct Layout {
-    /// The plugin config, bound to these routes.
-    pub plan: Plan,
     /// Where the gateway will not do all that the input asks, each with its fix.
-    pub warnings: Vec<String>,
+    pub(super) warnings: Vec<String>,
     /// Whether the path can decide which limits apply.
     pub(super) paths_matter: bool,
     has_balance_route: bool,
@@ -31,24 +29,23 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Lays out the routes that the input and the flags ask for.
-    pub fn new(compiled: &Compiled, routing: &Routing) -> Result<Self, EmitError> {
+    /// Lays out the routes that the input and the flags ask for, and binds the plan to them.
+    pub(crate) fn bind(compiled: &mut Compiled, routing: &Routing) -> Result<Self, EmitError> {
         let routing = routing.with_providers(compiled)?;
         let table = table::build(compiled, &routing)?;
         let routes = models::arrange(&table, &routing)?;
         let hosts = hosts::virtual_hosts(&compiled.plan, &routing);
 
-        let mut plan = compiled.plan.clone();
+        let plan = &mut compiled.plan;
         plan.settings.route_by_model = routing.route_by_model;
-        plan_routes::drop_idle_backends(&mut plan, compiled);
-        plan_routes::bind_routed_rules(&mut plan, &table, &routes);
-        let warnings = unenforced::unreached(&plan, &table, &routes, &hosts, &routing);
-        plan_routes::set_routers(&mut plan, &table, &routes);
-        plan_routes::spare_strict_servers(&mut plan, &routes);
+        plan_routes::drop_idle_backends(plan, &compiled.routes);
+        plan_routes::bind_routed_rules(plan, &table, &routes);
+        let warnings = unenforced::unreached(plan, &table, &routes, &hosts, &routing);
+        plan_routes::set_routers(plan, &table, &routes);
+        plan_routes::spare_strict_servers(plan, &routes);
         Ok(Self {
-            has_balance_route: plan_routes::bind_balance(&mut plan),
-            paths_matter: unenforced::paths_matter(&plan, &table),
-            plan,
+            has_balance_route: plan_routes::bind_balance(plan),
+            paths_matter: unenforced::paths_matter(plan, &table),
             warnings,
             routes,
             hosts,

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use tokenweir_plan::Settings;
+use tokenweir_plan::{Plan, Settings};
 
 use super::args::GatewayArgs;
 use super::keys::TeamKeys;
@@ -87,8 +87,13 @@ impl Live {
     }
 
     /// The files that follow the policies and keys, in the order in which to deliver them.
-    pub fn files(&mut self, layout: &Layout, keys: &TeamKeys) -> Result<Vec<File>, EmitError> {
-        let store = self.store.cluster(&layout.plan.settings.store, |_| {
+    pub fn files(
+        &mut self,
+        plan: &Plan,
+        layout: &Layout,
+        keys: &TeamKeys,
+    ) -> Result<Vec<File>, EmitError> {
+        let store = self.store.cluster(&plan.settings.store, |_| {
             unreachable!("the store's address is given")
         })?;
         let jwks = self
@@ -107,7 +112,7 @@ impl Live {
         } else {
             typed(IDLE_TYPE, map! {})
         };
-        let module = listener::module(&self.path(Self::MODULE), &layout.plan)?;
+        let module = listener::module(&self.path(Self::MODULE), plan)?;
         let guard = layout.paths_matter.then(route_yaml::refuse_escaped_slashes);
         let routes = layout.route_config(&self.args.cors_origin, guard)?;
         let filter = |name: &str, config: Yaml| {

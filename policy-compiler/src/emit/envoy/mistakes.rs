@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tokenweir_expr::Input;
-use tokenweir_plan::{Condition, KeyPart, Limit, Source};
+use tokenweir_plan::{Condition, KeyPart, Limit, Plan, Source};
 
 use super::args::GatewayArgs;
 use super::credential::{KEY_HEADERS, environment};
@@ -32,7 +32,7 @@ pub struct Mistake {
 }
 
 /// Every likely mistake, judged by this process's environment.
-pub fn find(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> Vec<Mistake> {
+pub fn find(plan: &Plan, layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> Vec<Mistake> {
     let variables = layout.key_variables();
     let mut grave = Vec::from_iter(variables.iter().filter_map(|name| unusable(name)));
     let is_public = !args.listen.ip().to_canonical().is_loopback();
@@ -44,7 +44,7 @@ pub fn find(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> Vec<Mistake
         ));
     }
     let mistake = |is_grave| move |message| Mistake { message, is_grave };
-    let headers = unset_headers(layout, args, keys).into_iter();
+    let headers = unset_headers(plan, args, keys).into_iter();
     let grave = grave.into_iter().map(mistake(true));
     grave.chain(headers.map(mistake(false))).collect()
 }
@@ -64,7 +64,7 @@ fn unusable(variable: &str) -> Option<String> {
     }
 }
 
-fn unset_headers(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> BTreeSet<String> {
+fn unset_headers(plan: &Plan, args: &GatewayArgs, keys: &TeamKeys) -> BTreeSet<String> {
     let labels = keys.headers();
     let is_set = |name: &str| {
         ALWAYS_SET.contains(&name)
@@ -73,7 +73,7 @@ fn unset_headers(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> BTreeS
             || args.jwt.headers().any(|own| own == name)
     };
     let mut messages = BTreeSet::new();
-    for limit in &layout.plan.limits {
+    for limit in &plan.limits {
         let policy = &limit.policy;
         for name in headers_read(limit).filter(|name| !is_set(name)) {
             if !KEY_HEADERS.contains(&name) {

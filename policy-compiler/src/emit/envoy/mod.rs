@@ -30,11 +30,14 @@ mod unenforced;
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use tokenweir_plan::Plan;
+
 pub use args::{Args, GatewayArgs};
 pub use keys::{TeamKey, TeamKeys};
 pub use layout::Layout;
 pub use live::{File, Live};
 pub use mistakes::{Mistake, find as mistakes};
+pub use plan_routes::is_internal;
 pub use routing::Routing;
 
 use super::cluster::socket_address;
@@ -45,16 +48,20 @@ use crate::Compiled;
 const HEADER: &str =
     "# Written by `policy-compiler envoy`. Change the policies or the flags and run it again.\n";
 
-/// The bootstrap config.
-pub fn run(compiled: &Compiled, args: &Args) -> Result<Emitted, EmitError> {
-    let gateway = &args.gateway;
+/// The bootstrap config, for a compilation that was given the routing of `args`.
+pub fn run(compiled: &Compiled, layout: &Layout, args: &Args) -> Result<Emitted, EmitError> {
+    let (plan, gateway) = (&compiled.plan, &args.gateway);
     let mut warnings = args.check()?;
     let keys = read_keys(args)?;
-    let layout = lay_out(compiled, gateway)?;
-    warnings.extend(layout.warnings.iter().cloned());
+    warnings.extend(self::warnings(compiled, layout, gateway));
 
-    let check = |keys| map! { "name": "envoy.filters.http.api_key_auth", "typed_config": key_filters::check(keys) };
-    let module = listener::module(&args.wasm, &layout.plan)?;
+    let check = |keys| {
+        map! {
+            "name": "envoy.filters.http.api_key_auth",
+            "typed_config": key_filters::check(keys),
+        }
+    };
+    let module = listener::module(&args.wasm, plan)?;
     let parts = listener::Parts {
         routes: map! {
             // Some servers take %2F for a slash, while others need it kept in a model's name.
@@ -66,13 +73,13 @@ pub fn run(compiled: &Compiled, args: &Args) -> Result<Emitted, EmitError> {
         websockets: args.websockets,
     };
     let listeners = [
-        Some(listener::gateway(gateway, &layout.plan.settings, parts)),
+        Some(listener::gateway(gateway, &plan.settings, parts)),
         gateway.metrics.map(telemetry::metrics_listener),
     ];
     let config = bootstrap(socket_address(&args.admin.into())).and(map! {
-        "static_resources": map! { "clusters": clusters(&layout, args)?, "listeners": listeners },
+        "static_resources": map! { "clusters": clusters(plan, layout, args)?, "listeners": listeners },
     });
-    let notes = mistakes(&layout, gateway, &keys).into_iter();
+    let notes = mistakes(plan, layout, gateway, &keys).into_iter();
     Ok(Emitted {
         text: format!("{HEADER}{}", config.document()),
         warnings,
@@ -81,12 +88,10 @@ pub fn run(compiled: &Compiled, args: &Args) -> Result<Emitted, EmitError> {
     })
 }
 
-/// The layout of a gateway, with all the warnings that its flags give rise to.
-pub fn lay_out(compiled: &Compiled, args: &GatewayArgs) -> Result<Layout, EmitError> {
-    let mut layout = Layout::new(compiled, &args.routing)?;
+/// Where the gateway will not do all that the input asks, each with its fix.
+pub fn warnings(compiled: &Compiled, layout: &Layout, args: &GatewayArgs) -> Vec<String> {
     let unmet = unenforced::unmet(compiled, args.jwt.is_on());
-    layout.warnings.extend(unmet);
-    Ok(layout)
+    layout.warnings.iter().cloned().chain(unmet).collect()
 }
 
 /// What every bootstrap config starts with.
@@ -115,9 +120,9 @@ fn read_keys(args: &Args) -> Result<TeamKeys, EmitError> {
     ))
 }
 
-fn clusters(layout: &Layout, args: &Args) -> Result<Yaml, EmitError> {
+fn clusters(plan: &Plan, layout: &Layout, args: &Args) -> Result<Yaml, EmitError> {
     let gateway = &args.gateway;
-    let store = args.store.cluster(&layout.plan.settings.store, |_| {
+    let store = args.store.cluster(&plan.settings.store, |_| {
         SocketAddr::from((Ipv4Addr::LOCALHOST, 8081)).into()
     })?;
     let jwks = gateway

@@ -10,9 +10,15 @@ use tokenweir_plan::{Backend, Binding, Plan, Route, Router, RouterRule, Target};
 
 use super::models::EnvoyRoute;
 use super::route::{BALANCE_ROUTE, Destination, Entry, serves};
-use crate::Compiled;
+use crate::RouteInfo;
 use crate::emit::limits;
 use crate::topology::NO_RULE;
+
+/// Whether a target is the balance route or the rule for requests that meet none. The user wrote
+/// neither, so a message should not name them.
+pub fn is_internal(target: &Target) -> bool {
+    target.route_name.as_deref() == Some(BALANCE_ROUTE) || target.rule == Some(NO_RULE)
+}
 
 /// Gives the plan the routers for `routes`. Its own are for other gateways' names and tables.
 pub fn set_routers(plan: &mut Plan, table: &[Entry], routes: &[EnvoyRoute]) {
@@ -153,13 +159,12 @@ pub fn spare_strict_servers(plan: &mut Plan, routes: &[EnvoyRoute]) {
 
 /// Takes the backends that get no traffic out of the plan. A request is admitted while any
 /// backend of its rule has room, so an idle one would keep the others open for ever.
-pub fn drop_idle_backends(plan: &mut Plan, compiled: &Compiled) {
+pub fn drop_idle_backends(plan: &mut Plan, manifests: &[RouteInfo]) {
     for binding in plan.layers.iter_mut().flat_map(|layer| &mut layer.bindings) {
         let Some((route, rule)) = binding.target.route.as_ref().zip(binding.target.rule) else {
             continue;
         };
-        let manifest = compiled
-            .routes
+        let manifest = manifests
             .iter()
             .find(|known| known.namespace == route.namespace && known.name == route.name);
         if let Some(rule) = manifest.and_then(|manifest| manifest.rules.get(rule as usize)) {
