@@ -2,12 +2,18 @@
 
 use std::ops::RangeInclusive;
 
+use tokenweir_ledger::Date;
+
 use super::{Outcome, mismatch};
 use crate::node::Op;
 use crate::{EvalError, Value};
 
 const SECOND: i64 = 1_000_000_000;
 const DAY_SECONDS: i64 = 86_400;
+/// A [`Date`] starts in 1970, and a timestamp in the year 1. The calendar repeats every 400 years,
+/// so a timestamp is moved by whole cycles into the one that starts in 1970.
+const CYCLE_YEARS: i64 = 400;
+const CYCLE_DAYS: i64 = 146_097;
 /// The years 1 to 9999.
 const TIMESTAMP_SECONDS: RangeInclusive<i64> = -62_135_596_800..=253_402_300_799;
 
@@ -51,7 +57,7 @@ pub(super) fn call(op: Op, operands: &[Value]) -> Outcome {
         Op::DayOfMonth => day - 1,
         // The epoch was a Thursday, and Sunday is 0.
         Op::DayOfWeek => (days + 4).rem_euclid(7),
-        Op::DayOfYear => days - days_before(year, 1),
+        Op::DayOfYear => days - days_to(year, 1, 1).ok_or(EvalError::Overflow)?,
         Op::Hours => clock / 3600,
         Op::Minutes => clock / 60 % 60,
         Op::Seconds => clock % 60,
@@ -60,30 +66,22 @@ pub(super) fn call(op: Op, operands: &[Value]) -> Outcome {
     }))
 }
 
-/// The days from the epoch to the first of a month, which may be 13.
-fn days_before(year: i64, month: i64) -> i64 {
-    // Counting from March puts the leap day at the end of the year.
-    let (year, month) = if month > 2 {
-        (year, month - 3)
-    } else {
-        (year - 1, month + 9)
+/// The days from the epoch to a date. `None` if there is no such date.
+fn days_to(year: i64, month: i64, day: i64) -> Option<i64> {
+    let years = year - 1970;
+    let date = Date {
+        year: 1970 + years.rem_euclid(CYCLE_YEARS) as u32,
+        month: month.try_into().ok()?,
+        day: day.try_into().ok()?,
     };
-    let leap_days = year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400);
-    year * 365 + leap_days + (153 * month + 2) / 5 - 719_468
+    Some(years.div_euclid(CYCLE_YEARS) * CYCLE_DAYS + i64::from(date.to_days()?))
 }
 
 /// The year, month and day that lie `days` after the epoch.
 fn date(days: i64) -> (i64, i64, i64) {
-    // 400 years have 146,097 days, so this is within one of the year.
-    let near = 1970 + (days * 400).div_euclid(146_097);
-    let year = [near + 1, near]
-        .into_iter()
-        .find(|year| days_before(*year, 1) <= days)
-        .unwrap_or(near - 1);
-    let month = (1..=12)
-        .rfind(|month| days_before(year, *month) <= days)
-        .unwrap_or(1);
-    (year, month, days - days_before(year, month) + 1)
+    let date = Date::from_days(days.rem_euclid(CYCLE_DAYS) as u32);
+    let year = i64::from(date.year) + days.div_euclid(CYCLE_DAYS) * CYCLE_YEARS;
+    (year, date.month.into(), date.day.into())
 }
 
 fn leading_digits(text: &str) -> (&str, &str) {
@@ -168,8 +166,7 @@ pub(super) fn read_timestamp(mut text: &str) -> Option<i128> {
     let rest = &mut text;
     let year = field(rest, 4, 0..=9999, "-")?;
     let month = field(rest, 2, 1..=12, "-")?;
-    let first = days_before(year, month);
-    let day = field(rest, 2, 1..=days_before(year, month + 1) - first, "T")?;
+    let days = days_to(year, month, field(rest, 2, 1..=31, "T")?)?;
     let clock = field(rest, 2, 0..=23, ":")? * 3600
         + field(rest, 2, 0..=59, ":")? * 60
         + field(rest, 2, 0..=59, "")?;
@@ -178,7 +175,7 @@ pub(super) fn read_timestamp(mut text: &str) -> Option<i128> {
         None => ("", *rest),
     };
     let offset = if zone == "Z" { 0 } else { zone_offset(zone)? };
-    let seconds = (first + day - 1) * DAY_SECONDS + clock - offset;
+    let seconds = days * DAY_SECONDS + clock - offset;
     Some(nanos(seconds, 0) + i128::from(fraction_of(SECOND, fraction)))
 }
 

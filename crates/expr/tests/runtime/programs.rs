@@ -148,6 +148,8 @@ fn dates_agree_with_counting_the_days() {
     let mut seconds = -62_135_596_800;
     for year in 1..=9999 {
         let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
+        // Centuries, both sides of 1970 in each cycle of 400 years, and a few others.
+        let is_sampled = year % 100 < 2 || year % 97 == 8 || matches!(year % 400, 369 | 370);
         let mut day_of_year = 0;
         for (month, days) in (0..).zip([
             31,
@@ -163,10 +165,9 @@ fn dates_agree_with_counting_the_days() {
             30,
             31,
         ]) {
-            for day in [0, days - 1, days]
-                .into_iter()
-                .filter(|_| year % 100 < 2 || year % 97 == 8)
-            {
+            let edges = [0, days - 1, days];
+            let tried: &[i64] = if is_sampled { &edges } else { &[] };
+            for &day in tried {
                 let text = Value::from(
                     format!("{year:04}-{:02}-{:02}T00:00:00Z", month + 1, day + 1).as_str(),
                 );
@@ -203,7 +204,9 @@ proptest! {
         }
         if let Ok(program) = words.join(" ").parse::<Program>() {
             // Whatever it gives, it gives nothing that needs an input it has not declared.
-            let declared = |input: &Input| request(input).filter(|_| program.inputs().contains(input));
+            let declared = |input: &Input| {
+                if program.inputs().contains(input) { request(input) } else { None }
+            };
             prop_assert_eq!(program.key(&request), program.key(&declared));
         }
     }

@@ -5,7 +5,7 @@ use std::fmt;
 /// A date from 1970 on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Date {
-    /// The year.
+    /// In full, such as 2026.
     pub year: u32,
     /// From 1 to 12.
     pub month: u32,
