@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokenweir_meter::{Reading, Source, Usage};
 
 use crate::decimal::Scaled;
-use crate::entry::Occasion;
+use crate::entry::{Occasion, Rates};
 use crate::list::Found;
 use crate::sum::{Item, items};
 use crate::{Decimal, PriceList};
@@ -94,17 +94,22 @@ impl PriceList {
             };
         }
 
+        let fallback = Found {
+            entry: &self.fallback,
+            provider: None,
+            has_variants: false,
+        };
         let mut sum = 0_u128;
         let mut unpriced = false;
         let mut charge = |found: Option<Found<'_>>, usage: &Usage| {
-            let found = found.filter(|found| can_price(*found, usage, call));
-            unpriced |= found.is_none();
-            let found = found.unwrap_or(Found {
-                entry: &self.fallback,
-                provider: None,
-                has_variants: false,
-            });
-            for item in priced_items(found, usage, call) {
+            let rates_of =
+                |found: Found<'_>| found.entry.rates(occasion(found, call), usage.input_tokens);
+            let own = found
+                .map(|found| (found, rates_of(found)))
+                .filter(|(_, rates)| can_price(rates, usage, reading));
+            unpriced |= own.is_none();
+            let (found, rates) = own.unwrap_or_else(|| (fallback, rates_of(fallback)));
+            for item in items(usage, &rates).map(|item| with_premium(item, reading)) {
                 sum = sum.saturating_add(item.cost());
                 note(found, item);
             }
@@ -125,25 +130,20 @@ impl PriceList {
 
 /// An estimate is in tokens, and some entries have rates only for hours or pages. That must not
 /// make the call free. An entry without any rate, though, is that of a free model.
-fn can_price(found: Found<'_>, usage: &Usage, call: &Call<'_>) -> bool {
-    if call.reading.source != Source::Estimated {
-        return true;
-    }
-    let rates = found.entry.rates(occasion(found, call), usage.input_tokens);
-    rates.is_empty() || *usage == Usage::default() || items(usage, &rates).next().is_some()
+fn can_price(rates: &Rates, usage: &Usage, reading: &Reading) -> bool {
+    reading.source != Source::Estimated
+        || rates.is_empty()
+        || *usage == Usage::default()
+        || items(usage, rates).next().is_some()
 }
 
-fn priced_items(found: Found<'_>, usage: &Usage, call: &Call<'_>) -> Vec<Item> {
-    let rates = found.entry.rates(occasion(found, call), usage.input_tokens);
-    let terms = call.reading.terms.as_ref();
+fn with_premium(mut item: Item, reading: &Reading) -> Item {
+    let terms = reading.terms.as_ref();
     let stays_in_us = terms.is_some_and(|terms| terms.residency.as_deref() == Some("us"));
-    let with_premium = |mut item: Item| {
-        if stays_in_us && item.unit.is_tokens() {
-            item.rate = item.rate.times(US_RESIDENCY);
-        }
-        item
-    };
-    items(usage, &rates).map(with_premium).collect()
+    if stays_in_us && item.unit.is_tokens() {
+        item.rate = item.rate.times(US_RESIDENCY);
+    }
+    item
 }
 
 fn occasion<'a>(found: Found<'_>, call: &Call<'a>) -> Occasion<'a> {

@@ -1,4 +1,8 @@
 //! Exact decimal numbers, for rates and factors.
+//!
+//! The ledger's `Unit` reads amounts by other rules, so the two share no code. A rate has 18 places
+//! and drops any further digits. An amount has at most nine and refuses more, and may be written
+//! as `$1,000` or `unlimited`.
 
 use std::fmt;
 use std::str::FromStr;
