@@ -26,7 +26,7 @@ pub struct Options {
     /// Whether the policies are known not to be applied to a cluster as well.
     pub not_in_cluster: bool,
     /// Whether to note the requests that no limit covers. That is often meant, so only `check` does.
-    pub notes_gaps: bool,
+    pub notes_uncovered_models: bool,
     /// Where Envoy AI Gateway's ext_proc stands, if anywhere.
     pub ai_gateway: Option<AiGateway>,
     /// The routes, backends and Envoy clusters whose streams are not made to report their usage.

@@ -82,7 +82,7 @@ pub fn compile(sources: &Sources, options: &Options) -> Outcome {
             report: &report,
         };
         advisor.advise(&manifests);
-        if options.notes_gaps {
+        if options.notes_uncovered_models {
             advisor.note_uncovered_models();
         }
     }

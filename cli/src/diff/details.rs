@@ -9,7 +9,7 @@ use tokenweir_plan::{KeyPart, Limit, Plan, Source, Target};
 
 /// A limit, and where it applies.
 pub struct Bound<'a> {
-    /// The limit.
+    /// The first of `copies`, for the fields that all of them share.
     pub limit: &'a Limit,
     /// A plan has a copy of it for each target that adapts its condition or its cost.
     copies: Vec<&'a Limit>,

@@ -25,7 +25,7 @@ pub struct Gateway<'a> {
     live: Live,
     /// The last policies and keys that were good.
     pub setup: Setup,
-    /// Its Envoy.
+    /// The running Envoy, which is sent new files on each reload.
     pub envoy: Envoy,
 }
 

@@ -11,7 +11,7 @@ pub(super) fn execute(command: Command, mut streams: Streams<'_>) -> u8 {
     match command {
         Command::Check(common) => {
             let options = Options {
-                notes_gaps: true,
+                notes_uncovered_models: true,
                 ..common.flags.options()
             };
             Session::start(&common, options, streams).check()

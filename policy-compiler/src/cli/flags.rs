@@ -154,7 +154,7 @@ impl Flags {
             gateway: self.gateway.clone(),
             binds: self.bind.clone(),
             not_in_cluster: self.not_in_cluster,
-            notes_gaps: false,
+            notes_uncovered_models: false,
             ai_gateway: self.ai_gateway,
             unforced: self.no_force_usage_for.clone(),
             providers: self.priced_by.clone(),

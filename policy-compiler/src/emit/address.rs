@@ -16,9 +16,9 @@ pub enum Host {
 /// A host and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
-    /// The host.
+    /// A DNS name or an IP address.
     pub host: Host,
-    /// The port.
+    /// A TCP port.
     pub port: u16,
 }
 

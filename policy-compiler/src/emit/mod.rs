@@ -30,9 +30,9 @@ pub struct Emitted {
 /// Why an emitter wrote nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EmitError {
-    /// The cause.
+    /// What is wrong, as the user is told.
     pub message: String,
-    /// The fix.
+    /// What the user can do about it.
     pub help: Option<String>,
     /// Whether the command line is at fault, and not the policies.
     pub is_usage: bool,

@@ -54,7 +54,7 @@ pub struct Problem {
 /// A program and how it departs from strict CEL.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Compiled {
-    /// The program.
+    /// What the plan stores and the module runs.
     pub program: Program,
     /// Each use of non-strict CEL, which `--strict` refuses.
     pub extensions: Vec<Problem>,

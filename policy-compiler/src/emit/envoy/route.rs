@@ -33,11 +33,11 @@ pub struct Entry {
 pub struct Destination {
     /// Envoy's name for the cluster.
     pub cluster: String,
-    /// Its server.
+    /// The model server that the cluster connects to.
     pub url: Url,
     /// The key that it is sent.
     pub key: Option<Credential>,
-    /// Its share.
+    /// Its share of the requests, relative to the weights of the route's other destinations.
     pub weight: u32,
 }
 
