@@ -28,7 +28,8 @@ impl Advisor<'_> {
         if let (Some(_), Some(span)) = (settings.store.remote(), self.first(reads_body)) {
             self.report.note(
                 span,
-                "this limit reads the request's body, so on a rule that Envoy AI Gateway rewrites, the provider may have the request before the store's verdict comes",
+                "this limit reads the request's body, so on a rule that Envoy AI Gateway \
+                 rewrites, the provider may have the request before the store's verdict comes",
                 format!("select by a header or by the model, use `--store local`, or {RUN_FIRST}"),
             );
         }
@@ -38,7 +39,8 @@ impl Advisor<'_> {
         self.report.add(Diagnostic::new(
             Severity::Note,
             None,
-            "on a rule that Envoy AI Gateway rewrites, a stream from `/v1/completions` is charged an estimate",
+            "on a rule that Envoy AI Gateway rewrites, a stream from `/v1/completions` is charged \
+             an estimate",
             format!("have clients send `stream_options.include_usage`, or {RUN_FIRST}"),
         ));
         for route in self.topology.ai_routes() {
@@ -46,8 +48,10 @@ impl Advisor<'_> {
             if route.costs.is_empty() && defaults.is_none_or(|costs| costs.is_empty()) {
                 self.report.note(
                     route.span,
-                    "this route has no `llmRequestCosts`, so a chat stream on a rule that the gateway rewrites is charged an estimate",
-                    "add `llmRequestCosts: [{metadataKey: llm_total_token, type: TotalToken}]`, which makes the gateway ask for usage",
+                    "this route has no `llmRequestCosts`, so a chat stream on a rule that the \
+                     gateway rewrites is charged an estimate",
+                    "add `llmRequestCosts: [{metadataKey: llm_total_token, type: TotalToken}]`, \
+                     which makes the gateway ask for usage",
                 );
             }
         }

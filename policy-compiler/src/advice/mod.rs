@@ -46,7 +46,8 @@ impl Advisor<'_> {
         {
             self.report.note(
                 span,
-                "this window is longer than a day, and the `local` store forgets all spend when Envoy restarts",
+                "this window is longer than a day, and the `local` store forgets all spend when \
+                 Envoy restarts",
                 "to keep it, use `tokenweir run`, or `--store quota-service`",
             );
         }
@@ -81,8 +82,10 @@ impl Advisor<'_> {
         if let Some(span) = named.map(|position| self.provenance[*position].span).min() {
             self.report.note(
                 span,
-                "no token or dollar limit covers a request for a model that is not named, or for none, and many servers answer those",
-                "pass `--refuse-uncovered-models`, or add a limit for all models, such as a `serviceQuota` or a Budget without `models`",
+                "no token or dollar limit covers a request for a model that is not named, or for \
+                 none, and many servers answer those",
+                "pass `--refuse-uncovered-models`, or add a limit for all models, such as a \
+                 `serviceQuota` or a Budget without `models`",
             );
         }
     }

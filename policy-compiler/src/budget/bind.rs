@@ -91,7 +91,10 @@ fn describe_backend(target: &TargetRef, topology: &Topology, report: &Report<'_>
     if !routed.is_empty() {
         report.warn(
             target.span,
-            format!("no AIGatewayRoute in the input leads to `{name}`, so this Budget applies only to an Envoy cluster of that name"),
+            format!(
+                "no AIGatewayRoute in the input leads to `{name}`, so this Budget applies only to \
+                 an Envoy cluster of that name"
+            ),
             or_did_you_mean(
                 &name.to_string(),
                 routed.iter().map(ToString::to_string),

@@ -112,7 +112,11 @@ impl<'a, 'b> Session<'a, 'b> {
             Format::Human => (text, self.rendered()),
             Format::Github => (self.rendered() + &text, String::new()),
             Format::Json => {
-                let mut result = json!({ "ok": status == FINE, "diagnostics": self.as_json(), "policies": summaries });
+                let mut result = json!({
+                    "ok": status == FINE,
+                    "diagnostics": self.as_json(),
+                    "policies": summaries,
+                });
                 if let Some(prices) = prices {
                     result["prices"] = prices.into();
                 }

@@ -65,7 +65,12 @@ pub(crate) fn json(diagnostic: &Diagnostic, sources: &Sources) -> Value {
     let end = diagnostic.span.map(|span| sources.locate_end(span));
     let related = diagnostic.related.as_ref().map(|(span, label)| {
         let location = sources.locate(*span);
-        json!({ "file": location.file, "line": location.line, "column": location.column, "message": label })
+        json!({
+            "file": location.file,
+            "line": location.line,
+            "column": location.column,
+            "message": label,
+        })
     });
     json!({
         "severity": diagnostic.severity,

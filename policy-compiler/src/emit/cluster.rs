@@ -31,7 +31,8 @@ pub struct Tls<'a> {
 
 /// A `socket_address`.
 pub fn socket_address(address: &Address) -> Yaml {
-    map! { "socket_address": map! { "address": address.host.to_string(), "port_value": address.port } }
+    let socket = map! { "address": address.host.to_string(), "port_value": address.port };
+    map! { "socket_address": socket }
 }
 
 /// A cluster over `addresses`. `discovery` has the DNS settings, used if any of them is a name.
@@ -84,10 +85,12 @@ pub fn for_url(name: &str, url: &Url, ca: Option<&str>) -> Result<Yaml, EmitErro
         identity: None,
         alpn: "http/1.1",
     });
-    Ok(cluster(name, std::slice::from_ref(&url.address), discovery, protocol).and(map! {
+    // A model may think in silence for longer than a NAT remembers an idle connection.
+    let keepalive = map! { "keepalive_time": 60, "keepalive_interval": 15 };
+    let addresses = std::slice::from_ref(&url.address);
+    Ok(cluster(name, addresses, discovery, protocol).and(map! {
         "connect_timeout": "10s",
-        // A model may think in silence for longer than a NAT remembers an idle connection.
-        "upstream_connection_options": map! { "tcp_keepalive": map! { "keepalive_time": 60, "keepalive_interval": 15 } },
+        "upstream_connection_options": map! { "tcp_keepalive": keepalive },
         "transport_socket": tls.map(|tls| tls.transport_socket()),
     }))
 }
@@ -128,6 +131,7 @@ impl Tls<'_> {
         let identity = self.identity.map(|(chain, key)| {
             [map! { "certificate_chain": file(chain), "private_key": file(key) }]
         });
+        let alt_name = map! { "san_type": kind, "matcher": map! { "exact": &name } };
         let context = map! {
             "sni": (kind == "DNS").then_some(&name),
             "common_tls_context": map! {
@@ -137,13 +141,14 @@ impl Tls<'_> {
                 "tls_certificates": identity,
                 "validation_context": map! {
                     "trusted_ca": file(self.ca),
-                    "match_typed_subject_alt_names": [map! { "san_type": kind, "matcher": map! { "exact": &name } }],
+                    "match_typed_subject_alt_names": [alt_name],
                 },
             },
         };
-        map! {
-            "name": "envoy.transport_sockets.tls",
-            "typed_config": typed("extensions.transport_sockets.tls.v3.UpstreamTlsContext", context),
-        }
+        let config = typed(
+            "extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+            context,
+        );
+        map! { "name": "envoy.transport_sockets.tls", "typed_config": config }
     }
 }

@@ -178,13 +178,10 @@ impl Proxy {
                 < admit.checks[check].ceiling
         };
         let is_admitted = admit.rule.is_met(&has_room);
-        for (check, cost) in admit
-            .checks
-            .iter()
-            .zip(self.costs(call))
-            .filter(|_| is_admitted)
-        {
-            *self.spent.entry(key(&check.counter)).or_default() += cost;
+        if is_admitted {
+            for (check, cost) in admit.checks.iter().zip(self.costs(call)) {
+                *self.spent.entry(key(&check.counter)).or_default() += cost;
+            }
         }
         is_admitted
     }

@@ -79,7 +79,10 @@ pub fn can_be_set(name: &str) -> bool {
 
 /// A header to add, in place of any of that name.
 pub fn set_header(name: &str, value: &str) -> Yaml {
-    map! { "header": map! { "key": name, "value": value }, "append_action": "OVERWRITE_IF_EXISTS_OR_ADD" }
+    map! {
+        "header": map! { "key": name, "value": value },
+        "append_action": "OVERWRITE_IF_EXISTS_OR_ADD",
+    }
 }
 
 /// A variable of this process, without the white space around it. An empty one is not set.

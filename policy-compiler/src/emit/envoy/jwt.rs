@@ -73,7 +73,10 @@ impl JwtArgs {
         };
         let config = map! {
             "providers": map! { "tokenweir": provider.and(keys) },
-            "rules": [map! { "match": map! { "prefix": "/" }, "requires": map! { "provider_name": "tokenweir" } }],
+            "rules": [map! {
+                "match": map! { "prefix": "/" },
+                "requires": map! { "provider_name": "tokenweir" },
+            }],
         };
         Some(map! {
             "name": "envoy.filters.http.jwt_authn",

@@ -61,8 +61,9 @@ pub fn json_refusals(has_jwt: bool) -> Yaml {
         "type": "authentication_error",
         "code": "invalid_api_key",
     };
+    let comparison = map! { "op": "EQ", "value": status };
     map! {
-        "filter": map! { "status_code_filter": map! { "comparison": map! { "op": "EQ", "value": status } } },
+        "filter": map! { "status_code_filter": map! { "comparison": comparison } },
         "headers_to_add": (!has_jwt).then(|| [set_header("www-authenticate", "Bearer")]),
         "body_format_override": map! { "json_format": map! { "type": "error", "error": error } },
     }

@@ -38,7 +38,8 @@ pub fn find(plan: &Plan, layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -
     let is_public = !args.listen.ip().to_canonical().is_loopback();
     if is_public && !variables.is_empty() && !keys.are_required() && !args.jwt.is_on() {
         grave.push(format!(
-            "whoever reaches --listen {} can spend the key in {} without authentication; make keys with `tokenweir key add`, pass --jwks, or listen on loopback",
+            "whoever reaches --listen {} can spend the key in {} without authentication; make \
+             keys with `tokenweir key add`, pass --jwks, or listen on loopback",
             args.listen,
             Vec::from_iter(variables).join(" and ")
         ));
@@ -82,11 +83,14 @@ fn unset_headers(plan: &Plan, args: &GatewayArgs, keys: &TeamKeys) -> BTreeSet<S
                     None => String::new(),
                 };
                 messages.insert(format!(
-                    "{policy} reads the header {name}, which nothing in this gateway sets, so each client chooses its own value; set it with {by_key}--jwt-claim CLAIM={name}"
+                    "{policy} reads the header {name}, which nothing in this gateway sets, so \
+                     each client chooses its own value; set it with {by_key}--jwt-claim \
+                     CLAIM={name}"
                 ));
             } else if keys.are_required() || (args.jwt.is_on() && name == "authorization") {
                 messages.insert(format!(
-                    "{policy} reads the header {name}, which authentication removes, so every request is anonymous; read a key's label or a claim instead"
+                    "{policy} reads the header {name}, which authentication removes, so every \
+                     request is anonymous; read a key's label or a claim instead"
                 ));
             }
         }

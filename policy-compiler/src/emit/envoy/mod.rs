@@ -77,7 +77,10 @@ pub fn run(compiled: &Compiled, layout: &Layout, args: &Args) -> Result<Emitted,
         gateway.metrics.map(telemetry::metrics_listener),
     ];
     let config = bootstrap(socket_address(&args.admin.into())).and(map! {
-        "static_resources": map! { "clusters": clusters(plan, layout, args)?, "listeners": listeners },
+        "static_resources": map! {
+            "clusters": clusters(plan, layout, args)?,
+            "listeners": listeners,
+        },
     });
     let notes = mistakes(plan, layout, gateway, &keys).into_iter();
     Ok(Emitted {
@@ -97,7 +100,10 @@ pub fn warnings(compiled: &Compiled, layout: &Layout, args: &GatewayArgs) -> Vec
 /// What every bootstrap config starts with.
 fn bootstrap(admin: Yaml) -> Yaml {
     // By default Envoy refuses a regular expression that the manifests' own controllers accept.
-    let runtime = map! { "re2.max_program_size.error_level": 32_768, "re2.max_program_size.warn_level": 32_768 };
+    let runtime = map! {
+        "re2.max_program_size.error_level": 32_768,
+        "re2.max_program_size.warn_level": 32_768,
+    };
     map! {
         "admin": map! { "address": admin },
         "stats_config": telemetry::stats_config(),

@@ -43,7 +43,11 @@ pub fn write(
             map! { "timeout": "0s", "regex_rewrite": rewrite(&entry.mount, url, paths_matter) };
         let mut forward = |path: Option<&str>, destinations: &[Destination]| {
             let (action, headers) = action(destinations);
-            let route = map! { "name": &entry.name, "match": matching(path), "route": action.and(common.clone()) };
+            let route = map! {
+                "name": &entry.name,
+                "match": matching(path),
+                "route": action.and(common.clone()),
+            };
             written.push(route.and(headers));
         };
         let mut keys = entry.destinations.iter().filter_map(|to| to.key.as_ref());
@@ -114,7 +118,10 @@ pub fn nowhere_reply() -> Yaml {
     let body = map! { "inline_string": NOT_FOUND };
     map! {
         "filter": map! { "response_flag_filter": map! { "flags": ["NC"] } },
-        "body_format_override": map! { "text_format_source": body, "content_type": "application/json" },
+        "body_format_override": map! {
+            "text_format_source": body,
+            "content_type": "application/json",
+        },
     }
 }
 
@@ -204,7 +211,10 @@ fn matcher(requirements: &Requirements, also: impl IntoIterator<Item = Yaml>) ->
             }
         }
     }
-    path.and(map! { "headers": Yaml::unless_empty(headers.into_iter().chain(also)), "query_parameters": Yaml::unless_empty(query) })
+    path.and(map! {
+        "headers": Yaml::unless_empty(headers.into_iter().chain(also)),
+        "query_parameters": Yaml::unless_empty(query),
+    })
 }
 
 fn string_match(test: &Test) -> Yaml {

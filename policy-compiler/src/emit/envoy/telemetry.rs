@@ -17,12 +17,18 @@ const LABELS: [&str; 8] = [
 
 /// The bootstrap's `stats_config`.
 pub fn stats_config() -> Yaml {
-    let tag = |label: &str| map! { "tag_name": label, "regex": format!(r"^wasmcustom\.tokenweir\..*?(;{label}=([^;]*))") };
+    let tag = |label: &str| {
+        let regex = format!(r"^wasmcustom\.tokenweir\..*?(;{label}=([^;]*))");
+        map! { "tag_name": label, "regex": regex }
+    };
     map! { "stats_tags": LABELS.map(tag) }
 }
 
 /// The `access_log` list.
 pub fn access_log(args: &GatewayArgs) -> Option<[Yaml; 1]> {
+    if args.no_access_log {
+        return None;
+    }
     let format = map! {
         "log_format": map! {
             "json_format": map! {
@@ -57,14 +63,21 @@ pub fn access_log(args: &GatewayArgs) -> Option<[Yaml; 1]> {
             ),
         ),
     };
-    (!args.no_access_log).then(|| [map! { "name": format!("envoy.access_loggers.{name}"), "typed_config": config.and(format) }])
+    let name = format!("envoy.access_loggers.{name}");
+    Some([map! { "name": name, "typed_config": config.and(format) }])
 }
 
 /// The listener that lets the read-only pages of the admin interface out.
 pub fn metrics_listener(address: SocketAddr) -> Yaml {
     let get = map! { "name": ":method", "string_match": map! { "exact": "GET" } };
-    let route = |path: &str| map! { "match": map! { "path": path, "headers": [get.clone()] }, "route": map! { "cluster": ADMIN_CLUSTER } };
-    let host = map! { "name": "metrics", "domains": ["*"], "routes": ["/stats/prometheus", "/ready"].map(route) };
+    let route = |path: &str| {
+        map! {
+            "match": map! { "path": path, "headers": [get.clone()] },
+            "route": map! { "cluster": ADMIN_CLUSTER },
+        }
+    };
+    let routes = ["/stats/prometheus", "/ready"].map(route);
+    let host = map! { "name": "metrics", "domains": ["*"], "routes": routes };
     listener(
         "metrics",
         socket_address(&address.into()),

@@ -100,12 +100,15 @@ pub fn unmet(compiled: &Compiled, has_jwt: bool) -> Vec<String> {
             };
             if !serves(rule, backend) {
                 warnings.insert(format!(
-                    "the backend {:?} gets no traffic from {place}, since this config does not fail over; give it the same priority as the others, or use Envoy AI Gateway",
+                    "the backend {:?} gets no traffic from {place}, since this config does not \
+                     fail over; give it the same priority as the others, or use Envoy AI Gateway",
                     backend.name
                 ));
             } else if let Some(model) = backend.model.as_ref().filter(|model| !asks_for(model)) {
                 warnings.insert(format!(
-                    "{place} is charged as the model {model:?}, but a plain Envoy sends the client's own model name on; remove modelNameOverride, or use Envoy AI Gateway"
+                    "{place} is charged as the model {model:?}, but a plain Envoy sends the \
+                     client's own model name on; remove modelNameOverride, or use Envoy AI \
+                     Gateway"
                 ));
             }
         }
@@ -113,14 +116,16 @@ pub fn unmet(compiled: &Compiled, has_jwt: bool) -> Vec<String> {
     for limit in &compiled.plan.limits {
         if !has_jwt && reads(limit, &[Input::Auth]) {
             warnings.insert(format!(
-                "{} reads `auth`, and this config has no auth filter, so every request is anonymous; pass --jwks and --jwt-issuer",
+                "{} reads `auth`, and this config has no auth filter, so every request is \
+                 anonymous; pass --jwks and --jwt-issuer",
                 limit.policy
             ));
         }
         let mut costs = limit.request_cost.iter().chain(&limit.response_cost);
         if let Some(Cost::Metadata(from)) = costs.find(|cost| matches!(cost, Cost::Metadata(_))) {
             warnings.insert(format!(
-                "{} takes a cost from the metadata {:?} of {:?}, which no filter in this config writes, so it is 0; define it under llmRequestCosts, or add that filter",
+                "{} takes a cost from the metadata {:?} of {:?}, which no filter in this config \
+                 writes, so it is 0; define it under llmRequestCosts, or add that filter",
                 limit.policy, from.key, from.namespace
             ));
         }

@@ -159,7 +159,10 @@ fn unreached(compiled: &Compiled) -> BTreeSet<String> {
             .iter()
             .filter_map(|binding| binding.target.cluster.as_ref())
             .any(|cluster| cluster.contains("/rule/"));
-        let limit = limits(own.first().filter(|_| !is_bound)?).next()?;
+        if is_bound {
+            return None;
+        }
+        let limit = limits(own.first()?).next()?;
         Some(format!(
             "{} is NOT ENFORCED on the backend {name:?}: Envoy Gateway has no cluster of that name; add the AIGatewayRoute that lists it to the input",
             compiled.plan.limits[limit].policy
@@ -193,9 +196,9 @@ fn code(args: &Args) -> Result<Yaml, EmitError> {
                 ));
             }
             let secret = args.pull_secret.as_ref().map(|name| map! { "name": name });
-            Ok(
-                map! { "type": "Image", "image": map! { "url": url, "sha256": args.sha256.as_ref(), "pullSecretRef": secret } },
-            )
+            let image =
+                map! { "url": url, "sha256": args.sha256.as_ref(), "pullSecretRef": secret };
+            Ok(map! { "type": "Image", "image": image })
         }
         "https" | "http" if is_url => {
             if args.pull_secret.is_some() {
