@@ -5,9 +5,10 @@ use std::str::FromStr;
 
 use tokenweir_plan::Settings;
 
-use crate::ObjectName;
 use crate::diagnostic::or_did_you_mean;
+use crate::emit::envoy::Routing;
 use crate::input::Kind;
+use crate::{AiGateway, ObjectName};
 
 /// How to compile.
 #[derive(Clone, Debug, Default)]
@@ -25,29 +26,18 @@ pub struct Options {
     /// Whether the policies are known not to be applied to a cluster as well.
     pub not_in_cluster: bool,
     /// Whether to note the requests that no limit covers. That is often meant, so only `check` does.
-    pub notes_gaps: bool,
+    pub notes_uncovered_models: bool,
     /// Where Envoy AI Gateway's ext_proc stands, if anywhere.
     pub ai_gateway: Option<AiGateway>,
     /// The routes, backends and Envoy clusters whose streams are not made to report their usage.
     pub unforced: Vec<String>,
     /// Backends or Envoy clusters, each with the provider whose prices it charges.
     pub providers: Vec<(String, String)>,
-    /// The same, but passed over where the plan has no prices, the table lacks the provider, or the
-    /// user names another.
-    pub assumed_providers: Vec<(String, String)>,
     /// The file that replaces the built-in price table.
     pub prices: Option<PathBuf>,
-}
-
-/// Where Envoy AI Gateway's ext_proc stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum AiGateway {
-    /// Before the module, on the AIGatewayRoutes in the input
-    OnItsRoutes,
-    /// Before the module, on every route
-    InFront,
-    /// After the module
-    Behind,
+    /// The routing of the standalone gateway that the plan is for, if it is for one. The plan is
+    /// then bound to that gateway's routes, and each `--provider` charges its own prices.
+    pub standalone: Option<Routing>,
 }
 
 /// `[KIND/][NAMESPACE/]NAME[:SECTION]=ENVOY_NAME`.

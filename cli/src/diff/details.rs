@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use policy_compiler::emit::envoy::is_internal;
 use policy_compiler::{amount_in_words, limit_in_words};
 use tokenweir_ledger::{Tenant, Unit};
 use tokenweir_plan::{KeyPart, Limit, Plan, Source, Target};
 
 /// A limit, and where it applies.
 pub struct Bound<'a> {
-    /// The limit.
+    /// The first of `copies`, for the fields that all of them share.
     pub limit: &'a Limit,
     /// A plan has a copy of it for each target that adapts its condition or its cost.
     copies: Vec<&'a Limit>,
@@ -33,6 +34,9 @@ impl<'a> Bound<'a> {
             all[position].copies.push(limit);
         }
         for binding in plan.layers.iter().flat_map(|layer| &layer.bindings) {
+            if is_internal(&binding.target) {
+                continue;
+            }
             let of_backends = binding.backends.iter().flat_map(|backend| &backend.limits);
             for position in binding.limits.iter().chain(of_backends) {
                 let bound = &mut all[by_id[&plan.limits[*position].id]];

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tokenweir_expr::Input;
-use tokenweir_plan::{Condition, KeyPart, Limit, Source};
+use tokenweir_plan::{Condition, KeyPart, Limit, Plan, Source};
 
 use super::args::GatewayArgs;
 use super::credential::{KEY_HEADERS, environment};
@@ -32,19 +32,20 @@ pub struct Mistake {
 }
 
 /// Every likely mistake, judged by this process's environment.
-pub fn find(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> Vec<Mistake> {
+pub fn find(plan: &Plan, layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> Vec<Mistake> {
     let variables = layout.key_variables();
     let mut grave = Vec::from_iter(variables.iter().filter_map(|name| unusable(name)));
     let is_public = !args.listen.ip().to_canonical().is_loopback();
     if is_public && !variables.is_empty() && !keys.are_required() && !args.jwt.is_on() {
         grave.push(format!(
-            "whoever reaches --listen {} can spend the key in {} without authentication; make keys with `tokenweir key add`, pass --jwks, or listen on loopback",
+            "whoever reaches --listen {} can spend the key in {} without authentication; make \
+             keys with `tokenweir key add`, pass --jwks, or listen on loopback",
             args.listen,
             Vec::from_iter(variables).join(" and ")
         ));
     }
     let mistake = |is_grave| move |message| Mistake { message, is_grave };
-    let headers = unset_headers(layout, args, keys).into_iter();
+    let headers = unset_headers(plan, args, keys).into_iter();
     let grave = grave.into_iter().map(mistake(true));
     grave.chain(headers.map(mistake(false))).collect()
 }
@@ -64,7 +65,7 @@ fn unusable(variable: &str) -> Option<String> {
     }
 }
 
-fn unset_headers(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> BTreeSet<String> {
+fn unset_headers(plan: &Plan, args: &GatewayArgs, keys: &TeamKeys) -> BTreeSet<String> {
     let labels = keys.headers();
     let is_set = |name: &str| {
         ALWAYS_SET.contains(&name)
@@ -73,7 +74,7 @@ fn unset_headers(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> BTreeS
             || args.jwt.headers().any(|own| own == name)
     };
     let mut messages = BTreeSet::new();
-    for limit in &layout.plan.limits {
+    for limit in &plan.limits {
         let policy = &limit.policy;
         for name in headers_read(limit).filter(|name| !is_set(name)) {
             if !KEY_HEADERS.contains(&name) {
@@ -82,11 +83,14 @@ fn unset_headers(layout: &Layout, args: &GatewayArgs, keys: &TeamKeys) -> BTreeS
                     None => String::new(),
                 };
                 messages.insert(format!(
-                    "{policy} reads the header {name}, which nothing in this gateway sets, so each client chooses its own value; set it with {by_key}--jwt-claim CLAIM={name}"
+                    "{policy} reads the header {name}, which nothing in this gateway sets, so \
+                     each client chooses its own value; set it with {by_key}--jwt-claim \
+                     CLAIM={name}"
                 ));
             } else if keys.are_required() || (args.jwt.is_on() && name == "authorization") {
                 messages.insert(format!(
-                    "{policy} reads the header {name}, which authentication removes, so every request is anonymous; read a key's label or a claim instead"
+                    "{policy} reads the header {name}, which authentication removes, so every \
+                     request is anonymous; read a key's label or a claim instead"
                 ));
             }
         }
