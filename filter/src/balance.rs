@@ -11,7 +11,7 @@ use tokenweir_plan::{Headers, Matcher};
 
 use crate::head::{Ask, Head};
 use crate::reply::{Caller, Refusal};
-use crate::store::{InFlight, Outcome};
+use crate::store::{InFlight, Outcome, Token};
 use crate::{Host, Reply, Worker};
 
 const PATH: &[u8] = b"/tokenweir/balance";
@@ -58,7 +58,7 @@ impl Query {
     }
 
     /// Takes the store's reply.
-    pub fn on_reply(&mut self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+    pub fn on_reply(&mut self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         if let Some(call) = self.awaited.take_if(|call| call.token == token) {
             let verdict = (self.worker.store).verdict(&self.question, call, reply, host.now());
             self.take_verdict(host, verdict);

@@ -85,6 +85,17 @@ pub trait Host: SharedData {
     /// Starts a gRPC call and returns its token. The reply goes to the stream or worker whose
     /// callback is running, and is dropped if that is gone by then.
     fn call(&self, cluster: &str, call: &Call, timeout_ms: u32) -> Result<u32, StoreError>;
+    /// Opens a gRPC stream and returns its token. Only for the worker's own callbacks, to which the
+    /// stream's messages and its end come.
+    fn open_stream(&self, cluster: &str, service: &str, method: &str) -> Option<u32>;
+    /// False if the message was certainly not sent.
+    fn send_on_stream(&self, token: u32, message: &[u8]) -> bool;
+    /// Says that no more messages will be sent. The other side's still come.
+    fn close_stream(&self, token: u32);
+    /// Ends a stream both ways, and has Envoy forget it. Once the other side has ended a stream,
+    /// this must be called in the callback that tells of it, and nothing may be called after: older
+    /// Envoys keep a pointer to the stream that they are about to free.
+    fn drop_stream(&self, token: u32);
 
     /// Creates or finds a stat.
     fn define_metric(&self, kind: Metric, name: &str) -> u32;

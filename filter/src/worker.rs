@@ -10,7 +10,7 @@ use tokenweir_plan::{Limit, Matcher, Plan, PlanError, Selection};
 
 use crate::exchange::Redirects;
 use crate::stats::Stats;
-use crate::store::Store;
+use crate::store::{Answered, Pipeline, Store, Token};
 use crate::{Exchange, Host};
 
 /// How long a replaced plan goes on sending its charges before it leaves them to the next.
@@ -20,12 +20,13 @@ const RETIREMENT_MS: u64 = 10_000;
 type Alarms = BTreeMap<(u64, u32), Weak<RefCell<Exchange>>>;
 
 /// The streams and exchanges that await replies which come to the worker, by token.
-type Callers = BTreeMap<u32, (u32, Weak<RefCell<Exchange>>)>;
+type Callers = BTreeMap<Token, (u32, Weak<RefCell<Exchange>>)>;
 
 /// One plan on one thread.
 ///
 /// Call [`tick`](Self::tick) every [`tick_period_ms`](Self::tick_period_ms), and pass the replies
-/// to the calls that it makes to [`on_reply`](Self::on_reply). When the plan is replaced, call
+/// to the calls that it makes to [`on_reply`](Self::on_reply), and what its gRPC streams bring to
+/// the `on_stream_` methods. When the plan is replaced, call
 /// [`retire`](Self::retire), and go on ticking until [`is_retired`](Self::is_retired).
 pub struct Worker {
     pub(crate) matcher: Matcher,
@@ -83,6 +84,7 @@ impl Worker {
                 exchange.on_alarm(host, now)
             });
         }
+        self.drive_pipeline(host, |pipeline| pipeline.tick(host, now));
         self.store.tick(host, &self.stats, now);
         self.stats.flush(host);
         if self.retire_by.get().is_none() {
@@ -92,11 +94,46 @@ impl Worker {
 
     /// Takes the reply to a call made from a tick.
     pub fn on_reply(&self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+        self.deliver(host, Token::Call(token), reply);
+    }
+
+    /// Takes a message from one of the worker's gRPC streams.
+    pub fn on_stream_message(&self, host: &impl Host, token: u32, message: &[u8]) {
+        self.drive_pipeline(host, |pipeline| pipeline.on_message(token, message));
+    }
+
+    /// The other side, or the connection, has ended one of the worker's gRPC streams.
+    pub fn on_stream_close(&self, host: &impl Host, token: u32) {
+        self.drive_pipeline(host, |pipeline| pipeline.on_close(host, token, host.now()));
+    }
+
+    /// Has the answers to the admits that an exchange has just piped go to that exchange.
+    pub(crate) fn claim_piped(&self, stream: u32, exchange: &Weak<RefCell<Exchange>>) {
+        if let Some(mut pipeline) = self.store.pipeline() {
+            let caller = |number| (Token::Piped(number), (stream, Weak::clone(exchange)));
+            (self.callers.borrow_mut()).extend(pipeline.take_unclaimed().map(caller));
+        }
+    }
+
+    fn drive_pipeline<Answers: IntoIterator<Item = Answered>>(
+        &self,
+        host: &impl Host,
+        step: impl FnOnce(&mut Pipeline) -> Answers,
+    ) {
+        // The pipeline is let go first, since an exchange that gets its answer may ask again.
+        let answers = (self.store.pipeline()).map(|mut pipeline| step(&mut pipeline));
+        for (number, answer) in answers.into_iter().flatten() {
+            let reply = answer.as_deref().map_err(|error| *error);
+            self.deliver(host, Token::Piped(number), reply);
+        }
+    }
+
+    fn deliver(&self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         let caller = self.callers.borrow_mut().remove(&token);
         match caller {
             Some((stream, exchange)) => {
                 self.visit(host, stream, &exchange, |exchange| {
-                    exchange.on_reply(host, token, reply)
+                    exchange.take_reply(host, token, reply)
                 });
             }
             None => self.store.on_reply(host, token, reply),
@@ -130,6 +167,7 @@ impl Worker {
     pub fn retire(&self, host: &impl Host) -> bool {
         self.retire_by
             .set(Some(host.now().saturating_add(RETIREMENT_MS)));
+        self.drive_pipeline(host, |pipeline| pipeline.stop(host));
         self.stats.flush(host);
         self.stats.memory(host, 0);
         let was_idle = self.store.is_idle();

@@ -39,6 +39,23 @@ impl StoreError {
         Self::Busy,
     ];
 
+    /// What a gRPC status other than OK says about the call.
+    pub fn of_grpc_status(status: u32) -> Self {
+        const UNKNOWN: u32 = 2;
+        const DEADLINE_EXCEEDED: u32 = 4;
+        const FAILED_PRECONDITION: u32 = 9;
+        const ABORTED: u32 = 10;
+        const UNIMPLEMENTED: u32 = 12;
+        const INTERNAL: u32 = 13;
+        match status {
+            DEADLINE_EXCEEDED => Self::Timeout,
+            FAILED_PRECONDITION => Self::CannotCount,
+            ABORTED => Self::Busy,
+            UNKNOWN | UNIMPLEMENTED | INTERNAL => Self::BadReply,
+            _ => Self::Unavailable,
+        }
+    }
+
     /// The name used in stats.
     pub fn label(&self) -> &'static str {
         match self {

@@ -18,7 +18,7 @@ use tokenweir_plan::{Applied, Limit, Selection, Serving};
 pub use self::cost::Spent;
 use crate::record::Verdict;
 use crate::reply::Refusal;
-use crate::store::{Answer, InFlight, Receipts};
+use crate::store::{Answer, InFlight, Receipts, Token};
 use crate::{Host, Worker};
 
 /// One turn's dealings with its counters.
@@ -138,7 +138,7 @@ impl Account {
     pub fn on_reply(
         &mut self,
         host: &impl Host,
-        token: u32,
+        token: Token,
         reply: Result<&[u8], StoreError>,
     ) -> bool {
         let (store, now) = (&self.worker.store, host.now());

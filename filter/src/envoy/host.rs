@@ -22,24 +22,13 @@ pub struct Envoy;
 
 /// The reply to the gRPC call whose callback is running.
 pub fn grpc_reply(status: u32, size: usize) -> Result<Vec<u8>, StoreError> {
-    const OK: u32 = 0;
-    const UNKNOWN: u32 = 2;
-    const DEADLINE_EXCEEDED: u32 = 4;
-    const FAILED_PRECONDITION: u32 = 9;
-    const ABORTED: u32 = 10;
-    const UNIMPLEMENTED: u32 = 12;
-    const INTERNAL: u32 = 13;
     match status {
-        OK if size == 0 => Ok(Vec::new()),
-        OK => hostcalls::get_buffer(BufferType::GrpcReceiveBuffer, 0, size)
+        0 if size == 0 => Ok(Vec::new()),
+        0 => hostcalls::get_buffer(BufferType::GrpcReceiveBuffer, 0, size)
             .ok()
             .flatten()
             .ok_or(StoreError::BadReply),
-        DEADLINE_EXCEEDED => Err(StoreError::Timeout),
-        FAILED_PRECONDITION => Err(StoreError::CannotCount),
-        ABORTED => Err(StoreError::Busy),
-        UNKNOWN | UNIMPLEMENTED | INTERNAL => Err(StoreError::BadReply),
-        _ => Err(StoreError::Unavailable),
+        failed => Err(StoreError::of_grpc_status(failed)),
     }
 }
 
@@ -153,6 +142,24 @@ impl Host for Envoy {
         )
         // No such cluster, no healthy host in it, or an open circuit breaker: nothing was sent.
         .map_err(|_| StoreError::NoCluster)
+    }
+
+    fn open_stream(&self, cluster: &str, service: &str, method: &str) -> Option<u32> {
+        let wrapped = as_grpc_service(cluster);
+        let upstream = wrapped.as_deref().unwrap_or(cluster);
+        hostcalls::open_grpc_stream(upstream, service, method, Vec::new()).ok()
+    }
+
+    fn send_on_stream(&self, token: u32, message: &[u8]) -> bool {
+        hostcalls::send_grpc_stream_message(token, Some(message), false).is_ok()
+    }
+
+    fn close_stream(&self, token: u32) {
+        let _ = hostcalls::close_grpc_stream(token);
+    }
+
+    fn drop_stream(&self, token: u32) {
+        let _ = hostcalls::cancel_grpc_stream(token);
     }
 
     fn define_metric(&self, kind: Metric, name: &str) -> u32 {

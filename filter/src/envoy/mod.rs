@@ -93,6 +93,20 @@ impl Context for Root {
         }
     }
 
+    fn on_grpc_stream_message(&mut self, token: u32, size: usize) {
+        if let Some(worker) = &self.worker
+            && let Ok(message) = host::grpc_reply(0, size)
+        {
+            worker.on_stream_message(&Envoy, token, &message);
+        }
+    }
+
+    fn on_grpc_stream_close(&mut self, token: u32, _status: u32) {
+        if let Some(worker) = &self.worker {
+            worker.on_stream_close(&Envoy, token);
+        }
+    }
+
     fn on_done(&mut self) -> bool {
         self.worker
             .as_ref()

@@ -18,6 +18,7 @@ use crate::account::{Account, Decision, Spent, earliest};
 use crate::attributes::{self, Cause};
 use crate::head::{Ask, Head};
 use crate::reply::Caller;
+use crate::store::Token;
 use crate::{Flow, Host, Side, Worker};
 
 /// How long a refusal waits for the end of a request whose document has closed.
@@ -151,7 +152,7 @@ impl Call {
         response.end_callback(host, &self.case, self.judging.account())
     }
 
-    pub fn on_reply(&mut self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+    pub fn on_reply(&mut self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         if let Some(account) = self.judging.account_mut() {
             account.on_reply(host, token, reply);
         }

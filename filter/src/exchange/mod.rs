@@ -25,6 +25,7 @@ pub(crate) use self::redirects::Redirects;
 use crate::head::Head;
 use crate::record::Verdict;
 use crate::socket::{self, Socket};
+use crate::store::Token;
 use crate::{Flow, Host, Worker, balance};
 
 /// One HTTP stream.
@@ -85,7 +86,7 @@ impl Exchange {
             if let Some(api) = socket::api_of(&head.headers) {
                 let (socket, flow) = Socket::start(host, &self.worker, head, needs, api);
                 self.handler = Handler::Socket(Box::new(socket));
-                return flow;
+                return self.finish(flow);
             }
             let mut call = Box::new(Call::new(&self.worker, head, needs, end_of_stream));
             let flow = call.on_request_headers(host);
@@ -157,13 +158,22 @@ impl Exchange {
 
     /// Takes the reply to a call made from one of this exchange's callbacks.
     pub fn on_reply(&mut self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+        self.take_reply(host, Token::Call(token), reply);
+    }
+
+    pub(crate) fn take_reply(
+        &mut self,
+        host: &impl Host,
+        token: Token,
+        reply: Result<&[u8], StoreError>,
+    ) {
         match &mut self.handler {
             Handler::Nobody | Handler::Unmatched { .. } => {}
             Handler::Call(call) => call.on_reply(host, token, reply),
             Handler::Socket(socket) => socket.on_reply(host, token, reply),
             Handler::Balance(query) => query.on_reply(host, token, reply),
         }
-        self.set_alarm();
+        self.tell_worker();
     }
 
     pub(crate) fn on_alarm(&mut self, host: &impl Host, now: u64) {
@@ -174,7 +184,7 @@ impl Exchange {
             Handler::Socket(socket) => socket.on_alarm(host, now),
             Handler::Balance(_) => {}
         }
-        self.set_alarm();
+        self.tell_worker();
     }
 
     /// The stream is over: finished, refused, reset or left by the client.
@@ -186,7 +196,7 @@ impl Exchange {
             Handler::Socket(socket) => socket.end(host),
             Handler::Balance(_) => self.worker.stats.verdict(host, Verdict::Exempt),
         }
-        self.set_alarm();
+        self.tell_worker();
     }
 
     /// The handler, for a callback that comes after the request's headers have reached the router.
@@ -218,11 +228,13 @@ impl Exchange {
     }
 
     fn finish(&mut self, flow: Flow) -> Flow {
-        self.set_alarm();
+        self.tell_worker();
         flow
     }
 
-    fn set_alarm(&mut self) {
+    /// Ends every callback: the worker learns which answers are for this exchange, and when to wake it.
+    fn tell_worker(&mut self) {
+        self.worker.claim_piped(self.stream, &self.this);
         let next = match &self.handler {
             Handler::Nobody | Handler::Unmatched { .. } => None,
             Handler::Call(call) => call.next_alarm(),

@@ -20,6 +20,7 @@ pub use self::handshake::api_of;
 use self::turns::Turns;
 use crate::account::{Decision, earliest};
 use crate::head::Head;
+use crate::store::Token;
 use crate::{Flow, Host, Side, Worker};
 
 /// A WebSocket, from the headers of its handshake on. It takes the callbacks that an
@@ -119,7 +120,7 @@ impl Socket {
     }
 
     /// Takes the reply to a call made from one of this stream's callbacks.
-    pub fn on_reply(&mut self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+    pub fn on_reply(&mut self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         if !self.handshake.account.on_reply(host, token, reply) {
             self.turns.on_reply(host, token, reply);
             return self.move_on(host);

@@ -12,6 +12,7 @@ use crate::account::{Account, Decision, earliest};
 use crate::head::{Ask, Head};
 use crate::record::Verdict;
 use crate::reply::{Caller, Refusal};
+use crate::store::Token;
 use crate::{Host, Worker};
 
 /// How often a long turn is charged what it has used so far, in milliseconds.
@@ -87,7 +88,7 @@ impl Turns {
         self.is_settling() || self.open.iter().any(waits)
     }
 
-    pub fn on_reply(&mut self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+    pub fn on_reply(&mut self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         for turn in &mut self.open {
             if turn.account.on_reply(host, token, reply) {
                 return;

@@ -2,9 +2,12 @@
 
 mod notes;
 mod parking;
+mod pipeline;
 mod receipts;
 mod rechecks;
 mod remote;
+
+use std::cell::RefMut;
 
 use tokenweir_ledger::local::{Settled, Table};
 use tokenweir_ledger::remote::{Protocol, Urgency};
@@ -12,9 +15,10 @@ use tokenweir_ledger::{Admit, Charge, Check, OnceKey, Settlement, StoreError, Ve
 use tokenweir_plan::{Matcher, OnFailure};
 
 pub use self::notes::{Note, Topic};
+pub use self::pipeline::{Answered, Pipeline};
 pub use self::receipts::Receipts;
-pub use self::remote::InFlight;
 use self::remote::Remote;
+pub use self::remote::{InFlight, Token};
 use crate::Host;
 use crate::stats::Stats;
 
@@ -121,9 +125,11 @@ impl Store {
         now: u64,
     ) -> Result<Verdict, StoreError> {
         let remote = self.remote().ok_or(StoreError::BadReply)?;
-        remote
-            .client()
-            .verdict(admit, call.outcome(reply, now), now)
+        let verdict = (remote.client()).verdict(admit, call.outcome(reply, now), now);
+        if let (Ok(_), Some(mut pipeline)) = (&verdict, remote.pipeline()) {
+            pipeline.note_answer();
+        }
+        verdict
     }
 
     /// Whether a request would still be charged if it were served in spite of this error.
@@ -243,7 +249,7 @@ impl Store {
     pub fn on_receipt(
         &self,
         receipts: &mut Receipts,
-        token: u32,
+        token: Token,
         reply: Result<&[u8], StoreError>,
         now: u64,
     ) -> bool {
@@ -286,7 +292,7 @@ impl Store {
     }
 
     /// Runs `work`, and returns the tokens of the calls that it made to the store.
-    pub fn calls_made_by(&self, work: impl FnOnce()) -> Vec<u32> {
+    pub fn calls_made_by(&self, work: impl FnOnce()) -> Vec<Token> {
         let Some(remote) = self.remote() else {
             work();
             return Vec::new();
@@ -294,6 +300,11 @@ impl Store {
         remote.noted_calls.replace(Some(Vec::new()));
         work();
         remote.noted_calls.take().unwrap_or_default()
+    }
+
+    /// The streams on which admits go, if the store has any. Their answers come to the worker.
+    pub fn pipeline(&self) -> Option<RefMut<'_, Pipeline>> {
+        self.remote()?.pipeline()
     }
 
     /// Sends the batches that are due.
@@ -305,7 +316,7 @@ impl Store {
     }
 
     /// Takes the reply to a call made from a tick.
-    pub fn on_reply(&self, host: &impl Host, token: u32, reply: Result<&[u8], StoreError>) {
+    pub fn on_reply(&self, host: &impl Host, token: Token, reply: Result<&[u8], StoreError>) {
         if let Some(remote) = self.remote()
             && !remote.rechecks.on_reply(host, remote, token, reply)
         {

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use tokenweir_ledger::{Admit, Check, StoreError};
 
 use super::notes::{self, Note, Topic};
-use super::{InFlight, Outcome, Remote};
+use super::{InFlight, Outcome, Remote, Token};
 use crate::Host;
 
 /// By then the charge that spent the counter has landed. It also spaces out one counter's rechecks.
@@ -56,7 +56,7 @@ impl Rechecks {
         &self,
         host: &impl Host,
         remote: &Remote,
-        token: u32,
+        token: Token,
         reply: Result<&[u8], StoreError>,
     ) -> bool {
         let mut rechecks = self.0.borrow_mut();

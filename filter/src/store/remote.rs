@@ -7,7 +7,7 @@ use tokenweir_ledger::remote::{Call, Client, Protocol, Ticket};
 use tokenweir_ledger::{Admit, Limit, Settlement, StoreError};
 
 use super::rechecks::Rechecks;
-use super::{Outcome, parking};
+use super::{Outcome, Pipeline, parking};
 use crate::Host;
 use crate::stats::Stats;
 
@@ -24,15 +24,25 @@ pub struct Remote {
     parking_key: String,
     /// Calls made from the worker's tick, whose replies come to the worker.
     batches: RefCell<Vec<Settling>>,
+    pipeline: RefCell<Pipeline>,
     pub rechecks: Rechecks,
     /// The tokens of the calls made, while someone wants them.
-    pub noted_calls: RefCell<Option<Vec<u32>>>,
+    pub noted_calls: RefCell<Option<Vec<Token>>>,
+}
+
+/// Tells which call a reply is to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Token {
+    /// Envoy's token for a gRPC call.
+    Call(u32),
+    /// The number of an admit in the [`Pipeline`].
+    Piped(u64),
 }
 
 /// A call that awaits its reply.
 #[derive(Clone, Copy, Debug)]
 pub struct InFlight {
-    pub token: u32,
+    pub token: Token,
     deadline: u64,
 }
 
@@ -69,6 +79,7 @@ impl Remote {
             timeout_ms: address.timeout_ms,
             parking_key: format!("tokenweir/parked/1/{kind}/{}", address.domain),
             batches: RefCell::default(),
+            pipeline: RefCell::new(Pipeline::new(&address.cluster, address.timeout_ms)),
             rechecks: Rechecks::default(),
             noted_calls: RefCell::default(),
         }
@@ -78,8 +89,19 @@ impl Remote {
         self.client.borrow_mut()
     }
 
+    pub fn pipeline(&self) -> Option<RefMut<'_, Pipeline>> {
+        self.is_ours().then(|| self.pipeline.borrow_mut())
+    }
+
     pub fn admit(&self, host: &impl Host, admit: &Admit, now: u64) -> Outcome {
         let call = self.client().admit(admit, now);
+        // Only a request's own admit is piped, since the worker hands the answer to an exchange.
+        if !admit.is_question()
+            && let Some(mut pipeline) = self.pipeline()
+            && let Some(number) = pipeline.send(host, &call.message, now)
+        {
+            return Outcome::Pending(InFlight::new(Token::Piped(number), self.timeout_ms, now));
+        }
         match self.start(host, &call, self.timeout_ms, now) {
             Ok(call) => Outcome::Pending(call),
             Err(error) => Outcome::Answered(self.client().verdict(admit, Err(error), now)),
@@ -111,7 +133,7 @@ impl Remote {
     pub fn settled(
         &self,
         pending: &mut Vec<Settling>,
-        token: u32,
+        token: Token,
         reply: Result<&[u8], StoreError>,
         now: u64,
     ) -> bool {
@@ -145,7 +167,7 @@ impl Remote {
         self.report(host, stats);
     }
 
-    pub fn batch_settled(&self, token: u32, reply: Result<&[u8], StoreError>, now: u64) {
+    pub fn batch_settled(&self, token: Token, reply: Result<&[u8], StoreError>, now: u64) {
         self.settled(&mut self.batches.borrow_mut(), token, reply, now);
     }
 
@@ -211,18 +233,20 @@ impl Remote {
         timeout_ms: u32,
         now: u64,
     ) -> Result<InFlight, StoreError> {
-        let token = host.call(&self.cluster, call, timeout_ms)?;
+        let token = Token::Call(host.call(&self.cluster, call, timeout_ms)?);
         if let Some(noted) = &mut *self.noted_calls.borrow_mut() {
             noted.push(token);
         }
-        Ok(InFlight {
-            token,
-            deadline: now.saturating_add(timeout_ms.into()),
-        })
+        Ok(InFlight::new(token, timeout_ms, now))
     }
 }
 
 impl InFlight {
+    fn new(token: Token, timeout_ms: u32, now: u64) -> Self {
+        let deadline = now.saturating_add(timeout_ms.into());
+        Self { token, deadline }
+    }
+
     /// Envoy reports its own timeout as `UNAVAILABLE`, and its timers may fire a little early.
     pub(super) fn outcome(
         self,

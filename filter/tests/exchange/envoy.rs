@@ -5,10 +5,11 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
+use prost::Message;
 use tokenweir::{Flow, Host, Metric, Reply, Side};
-use tokenweir_ledger::StoreError;
 use tokenweir_ledger::local::SharedData;
 use tokenweir_ledger::remote::Call;
+use tokenweir_ledger::{StoreError, wire};
 use tokenweir_plan::Headers;
 
 pub const BUFFER_LIMIT: usize = 32 * 1024;
@@ -46,6 +47,10 @@ pub struct Envoy {
     pub calls: RefCell<Vec<(u32, Call)>>,
     /// The calls made while the worker's callback was running, whose replies go to it.
     pub workers_calls: RefCell<Vec<u32>>,
+    /// The gRPC streams that Envoy knows, and whether the filter may still send on each.
+    pub streams: RefCell<HashMap<u32, bool>>,
+    /// The admits sent on a stream are among `calls` too. This has their streams and numbers.
+    pub piped: RefCell<HashMap<u32, (u32, u64)>>,
     in_worker: Cell<bool>,
     pub has_no_cluster: Cell<bool>,
     pub largest_read: Cell<usize>,
@@ -292,6 +297,40 @@ impl Host for Envoy {
         }
         self.calls.borrow_mut().push((token, call.clone()));
         Ok(token)
+    }
+
+    fn open_stream(&self, _cluster: &str, service: &str, method: &str) -> Option<u32> {
+        assert!(self.in_worker.get(), "its messages would go to an exchange");
+        assert_eq!((service, method), (wire::SERVICE, wire::PIPELINE));
+        if self.has_no_cluster.get() {
+            return None;
+        }
+        let token = self.next();
+        self.streams.borrow_mut().insert(token, true);
+        Some(token)
+    }
+
+    fn send_on_stream(&self, stream: u32, message: &[u8]) -> bool {
+        assert!(self.streams.borrow()[&stream], "sent after closing");
+        let wire::PipedRequest { number, request } = Message::decode(message).unwrap();
+        let call = Call {
+            service: wire::SERVICE,
+            method: wire::ADMIT,
+            message: request,
+        };
+        let token = self.next();
+        self.piped.borrow_mut().insert(token, (stream, number));
+        self.calls.borrow_mut().push((token, call));
+        true
+    }
+
+    fn close_stream(&self, token: u32) {
+        let was_open = self.streams.borrow_mut().insert(token, false);
+        assert_eq!(was_open, Some(true));
+    }
+
+    fn drop_stream(&self, token: u32) {
+        assert!(self.streams.borrow_mut().remove(&token).is_some());
     }
 
     fn define_metric(&self, kind: Metric, name: &str) -> u32 {

@@ -6,6 +6,7 @@ mod admitting;
 mod envoy;
 mod holding;
 mod interleaving;
+mod piping;
 mod rig;
 mod service;
 mod settling;

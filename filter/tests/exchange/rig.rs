@@ -3,14 +3,17 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use prost::Message;
 use serde_json::{Value, json};
 use tokenweir::{Exchange, Side, Worker};
 use tokenweir_expr::compile::{Role, compile};
 use tokenweir_ledger::StoreError;
+use tokenweir_ledger::wire::PipedReply;
 
 use crate::envoy::{BUFFER_LIMIT, Envoy, Pipe};
 use crate::service::Service;
 
+const UNAVAILABLE: u32 = 14;
 pub const CHAT: &str = "/v1/chat/completions";
 pub const ASK: &str = r#"{"model":"m","messages":[{"role":"user","content":"Hello there"}]}"#;
 
@@ -232,11 +235,51 @@ impl Rig {
 
     pub fn deliver(&self, token: u32, reply: Result<&[u8], StoreError>) {
         let envoy = &self.envoy;
-        if envoy.workers_calls.borrow().contains(&token) {
+        let piped = envoy.piped.borrow().get(&token).copied();
+        if let Some((stream, number)) = piped {
+            match reply {
+                Ok(response) => self.say(stream, number, 0, response),
+                Err(_) => self.say(stream, number, UNAVAILABLE, &[]),
+            }
+        } else if envoy.workers_calls.borrow().contains(&token) {
             envoy.as_worker(|| self.worker.on_reply(envoy, token, reply));
         } else {
             self.exchange.borrow_mut().on_reply(envoy, token, reply);
         }
+    }
+
+    /// Has the service send a message on a stream, if that still exists.
+    pub fn say(&self, stream: u32, number: u64, status: u32, response: &[u8]) {
+        let reply = PipedReply {
+            number,
+            status,
+            response: response.to_vec(),
+        };
+        let (envoy, message) = (&self.envoy, reply.encode_to_vec());
+        if envoy.streams.borrow().contains_key(&stream) {
+            envoy.as_worker(|| self.worker.on_stream_message(envoy, stream, &message));
+        }
+    }
+
+    /// Makes the worker busy with another tenant's requests, which cost nothing. Returns the stream
+    /// that it then opens, if it does. The service has yet to greet it.
+    pub fn get_busy(&mut self) -> Option<u32> {
+        for _ in 0..16 {
+            self.ask(&[("x-tenant", "crowd")], ASK);
+            self.respond("500", "{}");
+            self.end();
+        }
+        self.wait(25);
+        let streams = self.envoy.streams.borrow();
+        let mut open = streams.iter().filter(|(_, is_open)| **is_open);
+        open.next().map(|(token, _)| *token)
+    }
+
+    /// Returns a stream that takes admits.
+    pub fn start_piping(&mut self) -> u32 {
+        let stream = self.get_busy().unwrap();
+        self.say(stream, 0, 0, &[]);
+        stream
     }
 
     fn apply(&mut self) -> Vec<(u32, Vec<u8>)> {

@@ -2,6 +2,7 @@
 
 mod health;
 mod pace;
+mod pipeline;
 mod quota;
 mod ratelimit;
 
@@ -16,7 +17,7 @@ use axum::{
 };
 use prost::Message;
 use tokenweir_ledger::wire::{self, Invalid};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Code, Status, server::Grpc, service::Routes};
 use tonic_prost::ProstCodec;
 
@@ -96,6 +97,7 @@ impl Service {
                 &own(wire::SETTLE),
                 self.unary::<wire::SettleRequest>().layer(paced),
             )
+            .route(&own(wire::PIPELINE), pipeline::route(self))
             .route(&standard, self.unary::<envoy::RateLimitRequest>());
         Routes::from(router)
     }
@@ -119,40 +121,47 @@ impl Service {
         self: Arc<Self>,
         mut request: tonic::Request<In>,
     ) -> Result<tonic::Response<In::Response>, Status> {
-        let started = Instant::now();
         let turn = request.extensions_mut().remove::<Turn>();
-        let (call, permit) = (
-            request.into_inner(),
-            self.permits.clone().try_acquire_owned(),
-        );
+        let work = self.take_on(request.into_inner());
         let task = tokio::spawn(async move {
-            self.metrics.in_flight.inc();
-            let outcome = match permit {
-                Ok(_) => call.serve(&self).await,
-                Err(_) => Err(Setback {
-                    error: Error::Overloaded,
-                    answer: call.busy(),
-                }),
-            };
-            self.metrics.in_flight.dec();
-            let label = outcome
-                .as_ref()
-                .map_or_else(|setback| setback.error.label(), |_| "ok");
-            self.metrics.call(In::METHOD, label, started.elapsed());
-            drop((permit, turn));
+            let outcome = work.await;
+            drop(turn);
             outcome
         });
-        let outcome = task
-            .await
-            .map_err(|_| Status::internal("the call was aborted"))?;
-        match outcome {
-            Ok(answer)
-            | Err(Setback {
-                answer: Some(answer),
-                ..
-            }) => Ok(tonic::Response::new(answer)),
-            Err(Setback { error, .. }) => Err(error.into()),
-        }
+        let outcome = task.await;
+        let answer = outcome.map_err(|_| Status::internal("the call was aborted"))??;
+        Ok(tonic::Response::new(answer))
+    }
+
+    /// Counts a call as in flight from now on, and returns the work of carrying it out.
+    fn take_on<In: Call>(
+        self: Arc<Self>,
+        call: In,
+    ) -> impl Future<Output = Result<In::Response, Error>> + Send {
+        let permit = self.permits.clone().try_acquire_owned().ok();
+        self.carry_out(call, permit, Instant::now())
+    }
+
+    async fn carry_out<In: Call>(
+        self: Arc<Self>,
+        call: In,
+        permit: Option<OwnedSemaphorePermit>,
+        started: Instant,
+    ) -> Result<In::Response, Error> {
+        self.metrics.in_flight.inc();
+        let outcome = match permit {
+            Some(_) => call.serve(&self).await,
+            None => Err(Setback {
+                error: Error::Overloaded,
+                answer: call.busy(),
+            }),
+        };
+        self.metrics.in_flight.dec();
+        let label = outcome
+            .as_ref()
+            .map_or_else(|setback| setback.error.label(), |_| "ok");
+        self.metrics.call(In::METHOD, label, started.elapsed());
+        outcome.or_else(|setback| setback.answer.ok_or(setback.error))
     }
 }
 

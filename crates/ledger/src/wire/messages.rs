@@ -4,6 +4,31 @@ use prost::{Message, Oneof};
 
 use crate::{Calendar, Line, Part, Refund};
 
+/// An admit on a stream.
+#[derive(Clone, PartialEq, Message)]
+pub struct PipedRequest {
+    /// Chosen by the caller. Never 0.
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// An encoded [`AdmitRequest`].
+    #[prost(bytes = "vec", tag = "2")]
+    pub request: Vec<u8>,
+}
+
+/// The answer to a [`PipedRequest`], or with number 0 the server's greeting.
+#[derive(Clone, PartialEq, Message)]
+pub struct PipedReply {
+    /// The request's.
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// The gRPC status that a call of its own would have had.
+    #[prost(uint32, tag = "2")]
+    pub status: u32,
+    /// An encoded [`AdmitResponse`], if the status is 0.
+    #[prost(bytes = "vec", tag = "3")]
+    pub response: Vec<u8>,
+}
+
 /// One request's question about all its limits.
 #[derive(Clone, PartialEq, Message)]
 pub struct AdmitRequest {

@@ -19,5 +19,7 @@ pub const SERVICE: &str = "tokenweir.quota.v1.QuotaService";
 pub const ADMIT: &str = "Admit";
 /// The method that takes a [`SettleRequest`].
 pub const SETTLE: &str = "Settle";
+/// The method that takes a stream of [`PipedRequest`]s.
+pub const PIPELINE: &str = "Pipeline";
 /// How much of the protocol this crate speaks. Calls and answers without one are of revision 0.
 pub const REVISION: u32 = 1;

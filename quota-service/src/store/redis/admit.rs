@@ -1,13 +1,15 @@
 //! Deciding admissions and hits.
 
+use std::sync::Arc;
+
 use tokenweir_ledger::{Admit, Check, Stamp, Standing, Verdict};
 
 use super::{
     Redis,
     layout::Key,
     link::{Kind, Link},
-    pack::{self, Found},
-    script::{Call, garbled},
+    pack,
+    script::Call,
     spread, stored,
 };
 use crate::store::{Failure, Hit};
@@ -66,7 +68,7 @@ impl Redis {
 
     async fn apply(
         &self,
-        link: &Link,
+        link: &Arc<Link>,
         admit: &Admit,
         stamp: Option<Stamp>,
         keys: &[Key],
@@ -74,7 +76,7 @@ impl Redis {
         let only_reads = !admit.checks.iter().any(Check::writes);
         // A proxy cannot be asked for the time of the shard that has the counter.
         if keys.is_empty() || (only_reads && link.kind() != Kind::Proxy) {
-            let tallies = self.tallies(link, keys).await?;
+            let tallies = self.look_up(link, keys).await?;
             if !tallies
                 .iter()
                 .any(|(tally, now)| stored::has_unknown_holds(tally, *now))
@@ -91,8 +93,8 @@ impl Redis {
             }
         }
         let (admitted, found) = if link.kind() == Kind::Server || keys.len() == 1 {
-            let head = pack::admission(stamp, admit.id, admit.hold_ttl, &admit.rule);
-            self.run_admit(link, head, keys, &admit.checks).await?
+            let checks = keys.iter().zip(&admit.checks);
+            self.take(link, (admit, stamp), checks, &admit.rule).await?
         } else {
             spread::admit(self, link, admit, stamp, keys).await?
         };
@@ -101,23 +103,6 @@ impl Redis {
             admitted,
             standings,
         })
-    }
-
-    /// One run of the script's `admit`, with a key for each check.
-    pub(super) async fn run_admit(
-        &self,
-        link: &Link,
-        head: Vec<u8>,
-        keys: &[Key],
-        checks: &[Check],
-    ) -> Result<(bool, Vec<Found>), Failure> {
-        let (mut call, now) = (Call::new("admit", head), self.time());
-        for (key, check) in keys.iter().zip(checks) {
-            call = call.with(key, pack::check(check, now));
-        }
-        let reply = self.run(link, &call).await?;
-        let (admitted, standings) = reply.split_first().ok_or_else(garbled)?;
-        Ok((*admitted == 1, pack::standings(standings, checks.len())?))
     }
 }
 

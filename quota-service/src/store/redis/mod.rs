@@ -2,6 +2,7 @@
 
 mod admit;
 mod batch;
+mod gather;
 mod layout;
 mod link;
 mod listings;
@@ -11,6 +12,7 @@ mod scan;
 mod script;
 mod spread;
 mod stored;
+mod take;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -25,10 +27,13 @@ use tokenweir_ledger::{
 use tokio::sync::watch;
 
 use self::{
+    gather::Gatherer,
     layout::{Key, Layout},
     link::{Link, Links, Task},
     listings::Listings,
+    read::Lookup,
     script::{Call, Script},
+    take::Taking,
 };
 use super::{
     Backend, Catalog, Clock, Failure, Health, Hit, Listing, Page, Path, Restore, Retention, Row,
@@ -45,6 +50,8 @@ pub struct Redis {
     clock: Clock,
     retention: Retention,
     listings: Arc<Listings>,
+    lookups: Arc<Gatherer<Lookup>>,
+    takings: Arc<Gatherer<Taking>>,
     _publisher: Task,
 }
 
@@ -65,6 +72,8 @@ impl Redis {
             layout,
             clock,
             retention,
+            lookups: Gatherer::new(options.redis_timeout),
+            takings: Gatherer::new(options.redis_timeout),
             _publisher: Task::spawn(listings.clone().keep_publishing()),
             listings,
         })

@@ -35,12 +35,17 @@ pub struct Found {
 #[derive(Default)]
 struct Message(ByteBuf);
 
-/// The head of `admit` and `take_back`.
-pub fn admission(stamp: Option<Stamp>, id: RequestId, hold_ttl: u64, rule: &Rule) -> Vec<u8> {
-    let mut packed = Vec::with_capacity(64);
+/// Who takes: the head of `take_back`, and the start of each admit in the head of `admit`.
+pub fn taker(stamp: Option<Stamp>, id: RequestId, hold_ttl: u64) -> Vec<u8> {
+    let mut packed = Vec::with_capacity(40);
     let (sender, sequence) = stamp.map_or((0, 0), |stamp| (stamp.sender, stamp.sequence));
     packed.extend([sender, sequence].map(u64::to_be_bytes).as_flattened());
     put_hold(&mut packed, id, hold_ttl);
+    packed
+}
+
+pub fn rule(rule: &Rule) -> Vec<u8> {
+    let mut packed = Vec::with_capacity(16);
     put_rule(&mut packed, rule);
     packed
 }
@@ -136,6 +141,13 @@ pub fn standing_limit(limit: Option<u64>) -> Vec<u8> {
     limit.into_iter().flat_map(u64::to_be_bytes).collect()
 }
 
+/// Takes the verdict on an admit with `count` checks from the start of the reply of `admit`.
+pub fn verdict(reply: &mut &[u8], count: usize) -> Result<(bool, Vec<Found>), Failure> {
+    let admitted = *reply.split_off_first().ok_or_else(garbled)? == 1;
+    let packed = reply.split_off(..count * STANDING_SIZE);
+    Ok((admitted, standings(packed.ok_or_else(garbled)?, count)?))
+}
+
 /// Reads exactly `count` standings.
 pub fn standings(packed: &[u8], count: usize) -> Result<Vec<Found>, Failure> {
     let (standings, rest) = packed.as_chunks::<STANDING_SIZE>();
@@ -200,7 +212,7 @@ fn put_rule(packed: &mut Vec<u8>, rule: &Rule) {
     parts.iter().for_each(|part| put_rule(packed, part));
 }
 
-fn put_count(packed: &mut Vec<u8>, count: usize) {
+pub fn put_count(packed: &mut Vec<u8>, count: usize) {
     packed.extend(narrow(count).to_be_bytes());
 }
 

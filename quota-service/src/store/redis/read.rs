@@ -3,7 +3,7 @@
 //! Most admits write nothing, and Redis spends longer starting the script than on the rest of such
 //! a call. So these fetch the counters and Redis's time, and the ledger does the arithmetic.
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use futures_util::future::try_join_all;
 use redis::{Pipeline, Value};
@@ -11,6 +11,7 @@ use tokenweir_ledger::{Admit, Counter, Tenant, tally::Tally};
 
 use super::{
     Redis,
+    gather::Errand,
     layout::{Key, LIMIT},
     link::{self, Kind, Link},
     script::garbled,
@@ -32,36 +33,50 @@ struct Read<'a> {
     words: (&'static str, &'static [&'static str]),
 }
 
+/// The way to Redis, and the time to go by if it is not to be asked for its own.
+struct Reader {
+    link: Arc<Link>,
+    now: Option<u64>,
+}
+
+/// The counters of an admit that writes nothing.
+pub struct Lookup {
+    reader: Reader,
+    keys: Vec<Key>,
+}
+
+impl Errand for Lookup {
+    /// The shards that it needs.
+    type Lane = Vec<usize>;
+    type Outcome = Vec<(Tally, u64)>;
+
+    fn counters(&self) -> usize {
+        self.keys.len()
+    }
+
+    async fn run(group: &[Self]) -> Result<Vec<Self::Outcome>, Failure> {
+        let reader = &group.last().ok_or_else(garbled)?.reader;
+        let keys: Vec<_> = group.iter().flat_map(|lookup| &lookup.keys).collect();
+        let mut tallies = reader.tallies(&keys).await?.into_iter();
+        let share = |lookup: &Self| tallies.by_ref().take(lookup.keys.len()).collect();
+        Ok(group.iter().map(share).collect())
+    }
+}
+
 impl Redis {
-    /// Each counter, and the time when it was read.
-    pub(super) async fn tallies(
+    /// Each counter, and the time when it was read. Not for use behind a proxy, where nobody knows
+    /// which counters share a shard.
+    pub(super) async fn look_up(
         &self,
-        link: &Link,
+        link: &Arc<Link>,
         keys: &[Key],
     ) -> Result<Vec<(Tally, u64)>, Failure> {
-        let values = match link.kind() {
-            _ if keys.is_empty() => Vec::new(),
-            Kind::Server => self.get_together(link, keys).await?,
-            Kind::Cluster | Kind::Proxy => {
-                let get = |counter, key| Read {
-                    counter,
-                    key,
-                    words: ("GET", &[]),
-                };
-                let both = |key| [get(key, key.with("")), get(key, key.with(LIMIT))];
-                self.read_all(link, &keys.iter().flat_map(both).collect::<Vec<_>>())
-                    .await?
-            }
-        };
-        let (pairs, _) = values.as_chunks::<2>();
-        let tally = |[(counter, now), (limit, _)]: &[(Value, u64); 2]| {
-            let tally = stored::tally(bytes(counter)?, bytes(limit)?);
-            Ok((tally.ok_or_else(damaged)?, *now))
-        };
-        match pairs.len() == keys.len() {
-            true => pairs.iter().map(tally).collect(),
-            false => Err(garbled()),
-        }
+        let shards = keys.iter().map(|key| link.route(key.as_str()));
+        let mut shards = shards.collect::<Result<Vec<_>, _>>()?;
+        shards.sort_unstable();
+        shards.dedup();
+        let (reader, keys) = (self.reader(link.clone()), keys.to_vec());
+        self.lookups.run(shards, Lookup { reader, keys }).await
     }
 
     pub(super) async fn read_spends(
@@ -69,8 +84,8 @@ impl Redis {
         listing: &Listing,
         tenants: &[Tenant],
     ) -> Result<Vec<Spend>, Failure> {
-        let (link, keys) = (self.links.current()?, self.keys_of(listing, tenants));
-        let tallies = self.tallies(&link, &keys).await?;
+        let (reader, keys) = (self.reader(self.links.current()?), self.keys_of(listing, tenants));
+        let tallies = reader.tallies(&keys.iter().collect::<Vec<_>>()).await?;
         let mut spends = Vec::with_capacity(tenants.len());
         for ((tally, now), tenant) in tallies.iter().zip(tenants) {
             let mut spend = Spend::of(tally, *now);
@@ -95,7 +110,7 @@ impl Redis {
         tenants: &[Tenant],
         days: RangeInclusive<u32>,
     ) -> Result<Vec<Row>, Failure> {
-        let (link, keys) = (self.links.current()?, self.keys_of(listing, tenants));
+        let (reader, keys) = (self.reader(self.links.current()?), self.keys_of(listing, tenants));
         let (mut reads, mut owners, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         for (counter, tenant) in keys.iter().zip(tenants) {
             for month in month_of(*days.start())..=month_of(*days.end()) {
@@ -110,7 +125,7 @@ impl Redis {
             }
         }
         for (reads, owners) in reads.chunks(HISTORY_STEP).zip(owners.chunks(HISTORY_STEP)) {
-            for ((month, _), &tenant) in self.read_all(&link, reads).await?.iter().zip(owners) {
+            for ((month, _), &tenant) in reader.read_all(reads).await?.iter().zip(owners) {
                 let Some([_, Value::Array(fields)]) = month.as_sequence() else {
                     return Err(garbled());
                 };
@@ -136,14 +151,49 @@ impl Redis {
         tenants.iter().map(key).collect()
     }
 
+    fn reader(&self, link: Arc<Link>) -> Reader {
+        let asks = link.kind() != Kind::Proxy && self.clock.virtual_now().is_none();
+        let now = if asks { None } else { Some(self.time()) };
+        Reader { link, now }
+    }
+}
+
+impl Reader {
+    /// Each counter, and the time when it was read.
+    async fn tallies(&self, keys: &[&Key]) -> Result<Vec<(Tally, u64)>, Failure> {
+        let values = match self.link.kind() {
+            _ if keys.is_empty() => Vec::new(),
+            Kind::Server => self.get_together(keys).await?,
+            Kind::Cluster | Kind::Proxy => {
+                let get = |counter, key| Read {
+                    counter,
+                    key,
+                    words: ("GET", &[]),
+                };
+                let both = |key| [get(key, key.with("")), get(key, key.with(LIMIT))];
+                let reads: Vec<_> = keys.iter().copied().flat_map(both).collect();
+                self.read_all(&reads).await?
+            }
+        };
+        let (pairs, _) = values.as_chunks::<2>();
+        let tally = |[(counter, now), (limit, _)]: &[(Value, u64); 2]| {
+            let tally = stored::tally(bytes(counter)?, bytes(limit)?);
+            Ok((tally.ok_or_else(damaged)?, *now))
+        };
+        match pairs.len() == keys.len() {
+            true => pairs.iter().map(tally).collect(),
+            false => Err(garbled()),
+        }
+    }
+
     /// Each counter's string and its standing limit, from one server.
-    async fn get_together(&self, link: &Link, keys: &[Key]) -> Result<Vec<(Value, u64)>, Failure> {
+    async fn get_together(&self, keys: &[&Key]) -> Result<Vec<(Value, u64)>, Failure> {
         let mut pipeline = Pipeline::with_capacity(2);
         pipeline.cmd("MGET");
         for key in keys {
             pipeline.arg(key.as_str()).arg(key.with(LIMIT));
         }
-        match self.send_timed(link, 0, pipeline, |_| "").await? {
+        match self.send_timed(0, pipeline, |_| "").await? {
             (mut replies, now) if replies.len() == 1 => match replies.remove(0) {
                 Value::Array(values) => Ok(values.into_iter().map(|value| (value, now)).collect()),
                 _ => Err(garbled()),
@@ -155,9 +205,9 @@ impl Redis {
     /// Each reply with its time, in one round trip to each shard.
     async fn read_all(
         &self,
-        link: &Link,
         reads: &[Read<'_>],
     ) -> Result<Vec<(Value, u64)>, Failure> {
+        let link = &*self.link;
         let mut groups = vec![Vec::new(); link.shards.len()];
         for (index, read) in reads.iter().enumerate() {
             groups[link.route(read.counter.as_str())?].push(index);
@@ -184,7 +234,7 @@ impl Redis {
             }
             // TIME comes last, and goes where the others go.
             let key_of = |at: usize| reads[group[at.min(group.len() - 1)]].counter.as_str();
-            Ok::<_, Failure>((group, self.send_timed(link, shard, pipeline, key_of).await?))
+            Ok::<_, Failure>((group, self.send_timed(shard, pipeline, key_of).await?))
         });
         let mut replies = vec![(Value::Nil, 0); reads.len()];
         for (group, (values, now)) in try_join_all(sending).await? {
@@ -198,16 +248,15 @@ impl Redis {
     /// The replies to `pipeline`, and the shard's time.
     async fn send_timed<'a>(
         &self,
-        link: &Link,
         shard: usize,
         mut pipeline: Pipeline,
         key_of: impl Fn(usize) -> &'a str,
     ) -> Result<(Vec<Value>, u64), Failure> {
-        if link.kind() == Kind::Proxy || self.clock.virtual_now().is_some() {
-            return Ok((link.send_all(shard, &pipeline, key_of).await?, self.time()));
+        if let Some(now) = self.now {
+            return Ok((self.link.send_all(shard, &pipeline, key_of).await?, now));
         }
         pipeline.cmd("TIME");
-        let mut replies = link.send_all(shard, &pipeline, key_of).await?;
+        let mut replies = self.link.send_all(shard, &pipeline, key_of).await?;
         let (seconds, micros): (u64, u64) = link::parse(replies.pop().ok_or_else(garbled)?)?;
         Ok((
             replies,

@@ -62,7 +62,7 @@ pub struct Call {
     /// Its own argument.
     pub head: Vec<u8>,
     keys: Vec<String>,
-    /// One for each counter.
+    /// Most calls have one for each counter.
     pub arguments: Vec<Vec<u8>>,
     /// Whether an entry needs `lua/extras.lua`.
     pub has_extras: bool,
@@ -116,12 +116,25 @@ impl Call {
         }
     }
 
-    /// Adds a counter with its standing limit, as every call but `settle` takes it.
+    /// Adds a counter with its standing limit, and its argument.
     pub fn with(mut self, key: &Key, argument: Vec<u8>) -> Self {
-        self.push_counter(key);
-        self.push_key(key.with(LIMIT));
-        self.arguments.push(argument);
+        self.push_limited(key);
+        self.push_argument(argument);
         self
+    }
+
+    /// Adds an argument, and returns its index in Lua's `ARGV`.
+    pub fn push_argument(&mut self, argument: Vec<u8>) -> usize {
+        self.arguments.push(argument);
+        self.arguments.len() + 3
+    }
+
+    /// Adds a counter's four keys and its standing limit's, as every call but `settle` takes them.
+    /// Returns the index of the first in Lua's `KEYS`.
+    pub fn push_limited(&mut self, key: &Key) -> usize {
+        let first = self.push_counter(key);
+        self.push_key(key.with(LIMIT));
+        first
     }
 
     /// Adds a counter's four keys, and returns the index of the first in Lua's `KEYS`.

@@ -6,6 +6,8 @@
 //! goes in the order of the keys, so racing requests lose at the same counter instead of each
 //! taking a part of what the others need. A loser takes back what it took.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use tokenweir_ledger::{Admit, Rule, Stamp};
 
@@ -23,7 +25,7 @@ const FAN_OUT: usize = 128;
 
 struct Spread<'a> {
     redis: &'a Redis,
-    link: &'a Link,
+    link: &'a Arc<Link>,
     admit: &'a Admit,
     stamp: Option<Stamp>,
     keys: &'a [Key],
@@ -32,7 +34,7 @@ struct Spread<'a> {
 /// Decides and applies `admit`, which has one key for each check. Says whether it is admitted.
 pub async fn admit(
     redis: &Redis,
-    link: &Link,
+    link: &Arc<Link>,
     admit: &Admit,
     stamp: Option<Stamp>,
     keys: &[Key],
@@ -104,15 +106,14 @@ impl Spread<'_> {
 
     /// Reads one counter and, if `rule` is met by it alone, takes from it.
     async fn visit(&self, at: usize, rule: Rule) -> Result<Found, Failure> {
-        let head = pack::admission(self.stamp, self.admit.id, self.admit.hold_ttl, &rule);
-        let (key, check) = (&self.keys[at..=at], &self.admit.checks[at..=at]);
-        let (_, found) = self.redis.run_admit(self.link, head, key, check).await?;
+        let (taker, check) = ((self.admit, self.stamp), (&self.keys[at], &self.admit.checks[at]));
+        let (_, found) = self.redis.take(self.link, taker, [check], &rule).await?;
         found.first().copied().ok_or_else(script::garbled)
     }
 
     async fn take_back(&self, taken: &[usize]) -> Result<(), Failure> {
         let undo = |&at: &usize| async move {
-            let head = pack::admission(self.stamp, self.admit.id, 0, &Rule::All(Vec::new()));
+            let head = pack::taker(self.stamp, self.admit.id, 0);
             let check = pack::check(&self.admit.checks[at], self.redis.time());
             let call = Call::new("take_back", head).with(&self.keys[at], check);
             self.redis.run(self.link, &call).await

@@ -8,6 +8,7 @@ local HOLDS = '>I6I4I6I6' -- if there are holds: their sum, bounds on their expi
 local calls = {}
 
 local function save(counter)
+  write_released(counter)
   if counter.changed then
     local expiry = math.max(last_expiry(counter.spend), last_expiry(counter.grants))
     local head = struct.pack(HEAD, counter.used[1], counter.used[2], #counter.grants / SLOT_SIZE, counter.holds)

@@ -8,7 +8,10 @@ local has_committed = false
 
 -- The changes so far are whole, and stay.
 local function commit()
-  journal, has_committed = {}, true
+  for i = #journal, 1, -1 do
+    journal[i] = nil
+  end
+  has_committed = true
 end
 
 local function roll_back()

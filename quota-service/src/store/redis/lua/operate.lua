@@ -34,6 +34,7 @@ function calls.restore(packed)
   for _, hold in ipairs(holds) do
     place_hold(counter, hold[3], { hold[1], hold[2] }, math.max(hold[4] - now, 0))
   end
+  write_placed(counter)
   for _, mark in ipairs(marks) do
     put(counter.marks_key, mark[1], mark[2], nil, now + REMEMBER_STAMPS)
   end
@@ -63,11 +64,12 @@ function calls.probe()
   call('SET', KEYS[6], '', 'PX', '60000')
   call('DEL', unpack(KEYS, 2))
   local counter, id, one = open(2), string.rep('p', 16), { 0, 1 }
-  local stamp = read_mark(counter, { sender = 'probe---', sequence = 1 })
-  write_mark(counter, stamp, true)
+  read_mark(counter, 'probe---', 1)
+  write_mark(counter, 'probe---', 1, false)
   charge(counter, { kind = SLIDING, length = 60 }, one)
   write_line({ 7, now + 60000, 0, '', 1 }, false)
   place_hold(counter, id, one, 30000)
+  write_placed(counter)
   renew(counter, id, 60000)
   expire_holds(counter)
   release(counter, id)

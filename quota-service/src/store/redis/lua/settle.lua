@@ -16,14 +16,14 @@ local function settle_entry(first_key, packed)
   local window, start = unpack_window(packed)
   local high, low, sender, sequence, renewals, releases, position = struct.unpack('>I4I4c8I8I4I4', packed, start)
   local counter, outcome = open(first_key), REPEAT
-  local stamp = read_mark(counter, { sender = sender, sequence = sequence })
-  if stamp.is_new or stamp.taken_at then
-    write_mark(counter, stamp, false)
+  local is_new, taken_at, mark = read_mark(counter, sender, sequence)
+  if is_new or taken_at then
+    write_mark(counter, sender, sequence, mark)
   end
   local extras = position + 24 * renewals + 16 * releases
-  if stamp.is_new and extras < #packed then
+  if is_new and extras < #packed then
     outcome = NEW .. apply_extras(counter, window, { high, low }, cmsgpack.unpack(packed:sub(extras)))
-  elseif stamp.is_new then
+  elseif is_new then
     outcome = NEW
     charge(counter, window, { high, low })
   end

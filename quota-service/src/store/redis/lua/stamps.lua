@@ -23,25 +23,23 @@ local function sweep(key, new_field, lifetime)
   end
 end
 
--- Adds to `stamp` how it stands to its sender's mark on the counter: `is_new` if it is above the
--- mark, and `taken_at` if the admit with this very stamp left the mark.
-local function read_mark(counter, stamp)
-  local packed = get(counter.marks_key, stamp.sender)
-  stamp.mark, stamp.is_new = packed, true
-  if packed then
-    local written, sequence, by_admit = struct.unpack(MARK, packed)
+-- How a stamp stands to its sender's mark on the counter: whether it is above the mark, when the
+-- admit with this very stamp left the mark if it did, and the mark itself.
+local function read_mark(counter, sender, sequence)
+  local mark = get(counter.marks_key, sender)
+  if mark then
+    local written, highest, by_admit = struct.unpack(MARK, mark)
     if written + REMEMBER_STAMPS > now then
-      stamp.is_new = stamp.sequence > sequence
-      stamp.taken_at = by_admit == 1 and stamp.sequence == sequence and written
+      return sequence > highest, by_admit == 1 and sequence == highest and written, mark
     end
   end
-  return stamp
+  return true, false, mark
 end
 
-local function write_mark(counter, stamp, by_admit)
-  local mark = struct.pack(MARK, now, stamp.sequence, by_admit and 1 or 0)
-  put(counter.marks_key, stamp.sender, mark, stamp.mark, now + REMEMBER_STAMPS)
-  if not stamp.mark then
-    sweep(counter.marks_key, stamp.sender, REMEMBER_STAMPS)
+-- Leaves a mark that is not an admit's in place of `old`.
+local function write_mark(counter, sender, sequence, old)
+  put(counter.marks_key, sender, struct.pack(MARK, now, sequence, 0), old, now + REMEMBER_STAMPS)
+  if not old then
+    sweep(counter.marks_key, sender, REMEMBER_STAMPS)
   end
 end
