@@ -127,9 +127,8 @@ def _verdicts(seeder: Seeder) -> Iterator[list[float]]:
     stop, is_whole = threading.Event(), threading.Event()
 
     def ask() -> None:
-        while not stop.wait(_BETWEEN_VERDICTS):
-            # The rig's client returns no flow-control credit between calls, so a connection would run dry.
-            with client.Http2(seeder.port) as connection:
+        with client.Http2(seeder.port) as connection:
+            while not stop.wait(_BETWEEN_VERDICTS):
                 start = time.monotonic()
                 if not seeder.admit(connection, "team-000000"):
                     return

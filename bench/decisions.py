@@ -2,7 +2,6 @@
 
 import functools
 import json
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,9 @@ from bench.measure import Effort, Sample
 from bench.report import Section
 from bench.servers import LimitadorOnRedis
 from bench.variants import CEILING, Lab
+from tests.rig import grpc
 from tests.rig.gateway import unique
+from tests.rig.grpc import field
 from tests.rig.stores import Limitador, QuotaService, Redis
 
 _OURS = "/tokenweir.quota.v1.QuotaService/"
@@ -73,18 +74,18 @@ def measure_all(lab: Lab, effort: Effort) -> Section:
 
 def _quota_service(lab: Lab) -> list[Call]:
     service, domain = lab.service, unique("d")
-    window = _field(3, _field(1, 86_400))
-    counter = _field(1, "0123456789abcdef") + _field(2, _TENANT) + window + _field(4, "Bench/default/bench")
-    stamp = b"\x09" + struct.pack("<Q", 1) + _field(2, 1)
+    window = field(3, field(1, 86_400))
+    counter = field(1, "0123456789abcdef") + field(2, _TENANT) + window + field(4, "Bench/default/bench")
+    stamp = grpc.stamp(1, 1)
     # The check then has a counter to read, as it would in use.
-    settle = _field(1, domain) + _field(2, _field(1, counter) + _field(2, stamp) + _field(3, 300))
+    settle = field(1, domain) + field(2, field(1, counter) + field(2, stamp) + field(3, 300))
     _send(lab.folder, service.port, _OURS + "Settle", settle, _IN_FLIGHT)
     if variants.service_used(service, "Bench/default/bench", [_TENANT]) != {_TENANT: 300}:
         raise Unsound("quota-service did not take the first charge exactly once")
-    check = _field(4, _field(1, counter) + _field(2, CEILING))
-    admit = _field(1, domain) + _field(2, bytes(range(16))) + check + _field(5, _field(1, 0))
+    check = field(4, field(1, counter) + field(2, CEILING))
+    admit = field(1, domain) + field(2, bytes(range(16))) + check + field(5, field(1, 0))
     admitted = functools.partial(service.metric, "quota_service_verdicts_total", verdict="admitted")
-    hit = _hit(domain, _field(2, _field(1, CEILING) + _field(2, _DAY_UNIT)))
+    hit = _hit(domain, field(2, field(1, CEILING) + field(2, _DAY_UNIT)))
 
     def hits() -> int:
         return variants.service_used(service, f"RateLimit/{domain}", [_TENANT])[_TENANT]
@@ -114,22 +115,9 @@ def _limitador(lab: Lab) -> list[Call]:
 
 def _hit(domain: str, limit: bytes = b"") -> bytes:
     """A RateLimitRequest for one hit."""
-    entry = _field(1, _field(1, "tenant") + _field(2, _TENANT))
-    return _field(1, domain) + _field(2, entry + limit) + _field(3, 1)
+    entry = field(1, field(1, "tenant") + field(2, _TENANT))
+    return field(1, domain) + field(2, entry + limit) + field(3, 1)
 
 
 def _send(folder: Path, port: int, path: str, message: bytes, count: int) -> h2load.Run:
-    frame = struct.pack(">BI", 0, len(message)) + message
-    return h2load.post(folder, port, [path], _HEADERS, frame, count, _PROTOCOL)
-
-
-def _field(number: int, value: int | str | bytes) -> bytes:
-    """A protobuf field."""
-    if isinstance(value, int):
-        return _varint(number << 3) + _varint(value)
-    content = value.encode() if isinstance(value, str) else value
-    return _varint(number << 3 | 2) + _varint(len(content)) + content
-
-
-def _varint(value: int) -> bytes:
-    return bytes([value]) if value < 0x80 else bytes([value & 0x7F | 0x80]) + _varint(value >> 7)
+    return h2load.post(folder, port, [path], _HEADERS, grpc.frame(message), count, _PROTOCOL)

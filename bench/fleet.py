@@ -1,5 +1,6 @@
 """What a request and a counter cost the store, and a fleet sized from that on paper."""
 
+import json
 import math
 import re
 import time
@@ -10,6 +11,8 @@ from bench.measure import Effort, Result, Sample, Trial, compare
 from bench.report import Section
 from bench.variants import Lab
 from bench.workloads import WORKLOADS
+from tests.rig import client, grpc, wait
+from tests.rig.grpc import field
 from tests.rig.stores import Redis
 
 RATE = 100_000
@@ -18,6 +21,9 @@ COUNTERS = 1_000_000
 TENANTS = 5000
 
 _CHAT = WORKLOADS["chat"]
+_STANDING_HOLDS = 4000
+"""With the requests in flight, nearly the 4,096 that a counter can have."""
+_CROWDED = f"the same, beside {_STANDING_HOLDS:,} holds"
 _SPREAD, _HOT, _HELD = f"spread over {TENANTS:,} tenants", "all for one tenant", "one tenant, `--reserve`"
 
 
@@ -30,6 +36,7 @@ def measure(lab: Lab, effort: Effort) -> Section:
         _SPREAD: trial("quota-service", TENANTS),
         _HOT: trial("quota-service", 1),
         _HELD: trial("quota-service", 1, "--reserve"),
+        _CROWDED: trial("quota-service", 1, "--reserve"),
     }
     sizes, notes = {"quota-service": _bytes_per_counter(lab, trials[_SPREAD])}, []
     if variants.missing("limitador"):
@@ -37,12 +44,33 @@ def measure(lab: Lab, effort: Effort) -> Section:
     else:
         with lab.scope():
             sizes["Limitador"] = _bytes_per_counter(lab, trial("limitador", TENANTS))
+    _place_holds(lab, trials[_CROWDED])
     rival = Trial(lab.on_ratelimit_filter("native", by_query=True), _CHAT, TENANTS)
     native, *results = compare(lab.folder, [rival, *trials.values()], effort)
     costs = {traffic: result.median for traffic, result in zip(trials, results, strict=True)}
+    tables = [_against(native, results[0]), _memory(sizes), *notes, _costs(costs), _sizing(costs)]
+    level = report.ratio(results[-1].ratios(results[-2], "redis_cpu"))
     return Section(
-        "\n\n".join([_against(native, results[0]), _memory(sizes), *notes, _costs(costs), _sizing(costs)])
+        "\n\n".join([*tables, f"Redis's CPU beside {_STANDING_HOLDS:,} holds ÷ without: {level}."])
     )
+
+
+def _place_holds(lab: Lab, trial: Trial) -> None:
+    """Leaves holds on the trial's one counter, as so many long responses would."""
+    trial.run(lab.folder, 64)
+    plan = json.loads(trial.variant.plan)
+    (limit,), domain = plan["limits"], plan["settings"]["store"]["quota_service"]["domain"]
+    (row,) = lab.service.counters(limit["policy"])
+    ((kind, window),) = limit["window"].items()
+    counter = field(1, limit["id"]) + field(2, row["tenant"]) + field(4, limit["policy"])
+    counter += field(3, field({"sliding": 1, "fixed": 2}[kind], window["seconds"])) + field(5, limit["name"])
+    check = field(1, counter) + field(2, variants.CEILING) + field(4, 1)
+    common = field(1, domain) + field(4, check) + field(5, field(1, 0)) + field(6, 3_600_000)
+    with client.Http2(lab.service.port) as connection:
+        for number in range(1, _STANDING_HOLDS + 1):
+            admit = common + field(2, number.to_bytes(16)) + field(3, grpc.stamp(1, number))
+            grpc.call_quota_service(connection, "Admit", admit)
+    wait.reaches(lambda: [row["held"] for row in lab.service.counters(limit["policy"])], [_STANDING_HOLDS])
 
 
 def _against(native: Result, ours: Result) -> str:

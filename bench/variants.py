@@ -100,6 +100,7 @@ class Variant:
     """What one request adds to its counter."""
     uncharged: Counter[str] = field(default_factory=Counter)
     """How many requests of each workload a peer module did not charge."""
+    plan: str = ""
 
 
 class Lab:
@@ -194,7 +195,7 @@ class Lab:
             used = functools.partial(service_used, server, json.loads(plan)["limits"][0]["policy"])
         else:
             used = functools.partial(_used_by_headers, envoy)
-        return Variant(name or kind, envoy, used, servers, is_tokenweir=True)
+        return Variant(name or kind, envoy, used, servers, is_tokenweir=True, plan=plan)
 
     def _server(
         self, kind: str, resources: Policies, domain: str, limitador_on_redis: bool

@@ -34,9 +34,9 @@ BACKEND_HEADER = "x-served-by"
 # Field numbers of Envoy's ProcessingRequest, and of the answer to each in ProcessingResponse.
 _REQUEST_HEADERS, _RESPONSE_HEADERS, _REQUEST_BODY, _RESPONSE_BODY = 2, 3, 4, 5
 _ANSWER = {_REQUEST_HEADERS: 1, _RESPONSE_HEADERS: 2, _REQUEST_BODY: 3, _RESPONSE_BODY: 4}
-_CONTINUE_AND_REPLACE = grpc.flag(1, 1)
-_CLEAR_ROUTE_CACHE = grpc.flag(5, 1)
-_STREAM_THE_RESPONSE = grpc.field(9, grpc.flag(4, 1))
+_CONTINUE_AND_REPLACE = grpc.field(1, 1)
+_CLEAR_ROUTE_CACHE = grpc.field(5, 1)
+_STREAM_THE_RESPONSE = grpc.field(9, grpc.field(4, 1))
 
 
 @dataclass
@@ -172,6 +172,6 @@ def _headers(header_map: bytes) -> dict[str, str]:
 
 
 def _set_headers(headers: Mapping[str, str]) -> bytes:
-    overwrite = grpc.flag(3, 2)
+    overwrite = grpc.field(3, 2)
     values = (grpc.field(1, name.encode()) + grpc.field(3, value.encode()) for name, value in headers.items())
     return grpc.field(2, b"".join(grpc.field(1, grpc.field(1, value) + overwrite) for value in values))

@@ -246,7 +246,8 @@ class Http2(Connection):
 
     def _receive(self) -> None:
         super()._receive()
-        if not self._is_writing:
+        # Nothing is sent once the response is over, so frames then wait for the next request.
+        if not self._is_writing and not self._is_over():
             self._flush()
 
     _is_writing = False

@@ -1,8 +1,9 @@
-"""Just enough gRPC and protobuf to stand in for a gRPC server."""
+"""Just enough gRPC and protobuf to stand in for a gRPC server, and to call one."""
 
 import struct
 from collections.abc import Iterator, Mapping
 
+from tests.rig import client
 from tests.rig.script import Reply
 
 
@@ -48,11 +49,6 @@ def _value(value: object) -> bytes:
     return bytes([1 << 3, 0])
 
 
-def flag(number: int, value: int) -> bytes:
-    """A field that holds a boolean or a small enum."""
-    return bytes([number << 3, value])
-
-
 def parse(message: bytes) -> list[tuple[int, bytes]]:
     """The numbers and contents of a message's strings and nested messages. Numbers are passed over."""
     found, at = [], 0
@@ -74,10 +70,31 @@ def parse(message: bytes) -> list[tuple[int, bytes]]:
     return found
 
 
-def field(number: int, content: bytes) -> bytes:
-    """A field that holds a string or a nested message."""
-    head, length = bytearray([number << 3 | 2]), len(content)
-    while length > 0x7F:
-        head.append(length & 0x7F | 0x80)
-        length >>= 7
-    return bytes(head) + bytes([length]) + content
+def field(number: int, value: int | str | bytes) -> bytes:
+    """A field that holds a number, a string or a nested message."""
+    if isinstance(value, int):
+        return _varint(number << 3) + _varint(value)
+    content = value.encode() if isinstance(value, str) else value
+    return _varint(number << 3 | 2) + _varint(len(content)) + content
+
+
+def stamp(sender: int, sequence: int) -> bytes:
+    """A Stamp of quota.proto."""
+    return b"\x09" + struct.pack("<Q", sender) + field(2, sequence)
+
+
+def call_quota_service(connection: client.Http2, method: str, message: bytes) -> bytes | None:
+    """The reply, if the status is OK."""
+    headers = {"content-type": "application/grpc", "te": "trailers"}
+    path = f"/tokenweir.quota.v1.QuotaService/{method}"
+    connection.send("POST", path, headers, [frame(message)], client.HTTP2)
+    response = connection.read()
+    return bytes(response.body[5:]) if response.trailers.get("grpc-status") == "0" else None
+
+
+def _varint(value: int) -> bytes:
+    encoded = bytearray()
+    while value > 0x7F:
+        encoded.append(value & 0x7F | 0x80)
+        value >>= 7
+    return bytes([*encoded, value])

@@ -31,10 +31,12 @@ class Redis(Process):
 class QuotaService(Process):
     """quota-service: over the Redis at `redis_url`, or in memory."""
 
-    def __init__(self, folder: Path, redis_url: str | None = None, *flags: object) -> None:
+    def __init__(
+        self, folder: Path, redis_url: str | None = None, *flags: object, program: Path | None = None
+    ) -> None:
         self.port, self.admin_port = ports.lease(), ports.lease()
         command = [
-            programs.built("quota-service"),
+            program or programs.built("quota-service"),
             *("--listen", f"{ports.HOST}:{self.port}", "--admin", f"{ports.HOST}:{self.admin_port}"),
             *(("--redis", redis_url) if redis_url else ()),
             *flags,

@@ -152,8 +152,8 @@ impl Pipeline {
     /// without a reply may have been applied.
     pub fn on_close(&mut self, host: &impl Host, token: u32, now: u64) -> Vec<Answered> {
         host.drop_stream(token);
-        let mut closed = self.streams.extract_if(.., |stream| stream.token == token);
-        if closed.any(|stream| stream.state == State::Opening) {
+        let closed = self.streams.iter().position(|stream| stream.token == token);
+        if closed.is_some_and(|at| self.streams.remove(at).state == State::Opening) {
             self.opens_from = now.saturating_add(BACK_OFF_MS);
         }
         let lost = self.take_awaited(|awaited| awaited.stream == token);

@@ -45,6 +45,8 @@ enum Answer {
 #[derive(Clone, Debug)]
 struct Scenario {
     is_remote: bool,
+    /// With a remote store: the worker is busy, and so sends the admit on a stream.
+    is_piped: bool,
     by_model: bool,
     holds: bool,
     behind_gateway: bool,
@@ -187,6 +189,9 @@ impl Run {
         let mut rig = Rig::new(settings, &[limit(CEILING, changes)]);
         rig.spend(scenario.spent_before());
         rig.wait(200);
+        if scenario.is_remote && scenario.is_piped {
+            rig.start_piping();
+        }
 
         let parts = scenario.request();
         let request_length = length(&parts, scenario.endings[0]);
@@ -407,7 +412,7 @@ fn scenario() -> impl Strategy<Value = Scenario> {
     ]);
     let flags = (
         prop::bool::weighted(0.75),
-        any::<(bool, bool)>(),
+        any::<(bool, bool, bool)>(),
         prop::bool::weighted(0.2),
     );
     (
@@ -419,13 +424,14 @@ fn scenario() -> impl Strategy<Value = Scenario> {
     )
         .prop_map(
             |(
-                (is_remote, (by_model, holds), behind_gateway),
+                (is_remote, (by_model, holds, is_piped), behind_gateway),
                 budget,
                 answer,
                 endings,
                 are_large,
             )| Scenario {
                 is_remote,
+                is_piped,
                 by_model,
                 holds,
                 behind_gateway,

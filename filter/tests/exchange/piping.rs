@@ -58,7 +58,7 @@ fn nothing_is_sent_before_the_greeting_and_a_service_without_the_method_is_left_
     end_stream(&rig, stream);
     assert_eq!(rig.get_busy(), None);
     assert_eq!(piped(&rig), 0);
-    assert_eq!(rig.envoy.stat("store_failures.bad_reply"), 0);
+    assert_eq!(rig.envoy.stat("store_failures;cause=bad_reply"), 0);
     rig.wait(10_000);
     assert!(rig.get_busy().is_some());
 }
@@ -72,7 +72,7 @@ fn an_admit_that_gets_no_answer_times_out_and_ends_its_stream() {
     assert_eq!(rig.status(), None);
     rig.tick(25);
     assert_eq!(rig.status(), Some(503));
-    assert_eq!(rig.envoy.stat("store_failures.timeout"), 1);
+    assert_eq!(rig.envoy.stat("store_failures;cause=timeout"), 1);
     assert!(!rig.envoy.streams.borrow()[&stream]);
     // The late answer changes nothing, and a service that never ends its side is not waited for.
     rig.serve();
@@ -83,7 +83,7 @@ fn an_admit_that_gets_no_answer_times_out_and_ends_its_stream() {
 
 #[test]
 fn a_broken_stream_fails_its_admits_at_once_and_they_are_still_charged() {
-    let mut rig = rig("allow", json!({"request_cost": {"fixed": 7}}));
+    let mut rig = rig("allow", json!({"request_cost": {"number": 7}}));
     let stream = rig.start_piping();
     rig.wait(200);
     let before = rig.served;
@@ -91,7 +91,7 @@ fn a_broken_stream_fails_its_admits_at_once_and_they_are_still_charged() {
     rig.envoy.calls.take();
     end_stream(&rig, stream);
     assert!(rig.envoy.request.borrow().is_whole());
-    assert_eq!(rig.envoy.stat("store_failures.unavailable"), 1);
+    assert_eq!(rig.envoy.stat("store_failures;cause=unavailable"), 1);
     rig.respond("200", &crate::rig::answer(300));
     rig.end();
     rig.wait(2000);

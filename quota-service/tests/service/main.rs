@@ -19,3 +19,4 @@ mod rig;
 mod security;
 mod storage;
 mod suite;
+mod together;

@@ -5,7 +5,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use redis::{Pipeline, Value};
 use tokenweir_ledger::{Admit, Counter, Tenant, tally::Tally};
 
@@ -19,8 +19,8 @@ use super::{
 };
 use crate::store::{Failure, Listing, Path, Row, Spend, retention::month_of};
 
-/// The most months of history asked for at once, so that verdicts do not wait behind a report.
-const HISTORY_STEP: usize = 128;
+/// The months of history in one step. Few steps are under way, so that verdicts do not wait behind a report.
+const HISTORY_STEP: usize = 64;
 /// Behind a proxy, a counter's other keys are wherever its main key is, not where the proxy would
 /// look for them.
 const RELAY: &str = "return redis.call(ARGV[1], KEYS[2], unpack(ARGV, 2))";
@@ -124,8 +124,11 @@ impl Redis {
                 owners.push(tenant);
             }
         }
-        for (reads, owners) in reads.chunks(HISTORY_STEP).zip(owners.chunks(HISTORY_STEP)) {
-            for ((month, _), &tenant) in reader.read_all(reads).await?.iter().zip(owners) {
+        // Redis works on one step while the reply to the last is taken apart here.
+        let steps: Vec<_> = (reads.chunks(HISTORY_STEP).map(|step| reader.read_all(step))).collect();
+        let (mut steps, mut owners) = (stream::iter(steps).buffered(3), owners.into_iter());
+        while let Some(months) = steps.try_next().await? {
+            for ((month, _), tenant) in months.iter().zip(&mut owners) {
                 let Some([_, Value::Array(fields)]) = month.as_sequence() else {
                     return Err(garbled());
                 };
