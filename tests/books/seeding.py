@@ -1,11 +1,12 @@
 """Fills a service's books over gRPC, as a proxy would, but for any day and without any traffic."""
 
+import dataclasses
 import datetime
 import hashlib
 import itertools
 import random
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from urllib.parse import quote
 
 from tests.rig import client, grpc, wait
@@ -44,7 +45,7 @@ class Budget:
 
     name: str = "teams"
     dollars: int = 200
-    exceptions: Mapping[str, int] = field(default_factory=dict)
+    exceptions: Mapping[str, int] = dataclasses.field(default_factory=dict)
     warn_at: tuple[int, ...] = ()
 
     @property
