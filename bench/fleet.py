@@ -21,8 +21,8 @@ COUNTERS = 1_000_000
 TENANTS = 5000
 
 _CHAT = WORKLOADS["chat"]
-_STANDING_HOLDS = 4000
-"""With the requests in flight, nearly the 4,096 that a counter can have."""
+_STANDING_HOLDS = 3200
+"""With those whose release waits for its batch, nearly the 4,096 that a counter can have."""
 _CROWDED = f"the same, beside {_STANDING_HOLDS:,} holds"
 _SPREAD, _HOT, _HELD = f"spread over {TENANTS:,} tenants", "all for one tenant", "one tenant, `--reserve`"
 

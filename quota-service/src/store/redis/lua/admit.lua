@@ -88,7 +88,7 @@ function calls.admit(head)
       local counter = counters[key] or open_with_limit(key)
       checks[argument], counters[key] = check, counter
       if check.writes then
-        is_new, taken_at, mark = read_mark(counter, sender, sequence)
+        is_new, taken_at, mark = read_mark(counter.marks_key, sender, sequence)
       end
       local found = taken_at and before_repeat(counter, check, id, taken_at) or counter
       reply[verdict + i], rooms[i] = standing(found, check, taken_at)
@@ -121,9 +121,9 @@ end
 function calls.take_back(head)
   local sender, sequence, id = struct.unpack('>c8I8c16', head)
   local counter, check = open_check(1)
-  local _, taken_at, mark = read_mark(counter, sender, sequence)
+  local _, taken_at, mark = read_mark(counter.marks_key, sender, sequence)
   if taken_at then
-    write_mark(counter, sender, sequence - 1, mark)
+    write_mark(counter.marks_key, sender, sequence - 1, mark)
     take_back(counter, check.window, check.charge, taken_at)
   end
   release(counter, id)
@@ -135,7 +135,7 @@ function calls.hit(refunds)
   local reply = {}
   for i = 1, #ARGV - 3 do
     local counter, check = open_check(i)
-    reply[i] = standing(counter, check, false, window_expiry(check.window, now))
+    reply[i] = standing(counter, check, false, check.window.expiry)
     if refunds:byte(i) == 1 then
       take_back(counter, check.window, check.charge, now)
     else

@@ -104,7 +104,7 @@ local function standing(counter, check, is_repeat, reset_at)
   end
   local retry_at = now
   if is_zero(ceiling) then
-    retry_at = window_expiry(check.window, now)
+    retry_at = check.window.expiry
   elseif not less(used, ceiling) then
     retry_at = falls_below(counter.spend, ceiling)
   end

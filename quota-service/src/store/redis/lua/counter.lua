@@ -7,6 +7,11 @@ local HOLDS = '>I6I4I6I6' -- if there are holds: their sum, bounds on their expi
 -- What the service can call, by name. The files after this one add to it.
 local calls = {}
 
+local function store(key, packed, expiry)
+  -- Redis 6.0 lacks PXAT. The extra second covers a server that counts from the script's start.
+  call('SET', key, packed, 'PX', digits(expiry - server_now + 1000))
+end
+
 local function save(counter)
   write_released(counter)
   if counter.changed then
@@ -17,8 +22,7 @@ local function save(counter)
       expiry = math.max(expiry, counter.last_hold)
     end
     if expiry > now then
-      -- Redis 6.0 lacks PXAT. The extra second covers a server that counts from the script's start.
-      call('SET', counter.key, head .. counter.grants .. counter.spend, 'PX', digits(expiry - server_now + 1000))
+      store(counter.key, head .. counter.grants .. counter.spend, expiry)
     else
       call('DEL', counter.key)
     end
@@ -28,7 +32,8 @@ local function save(counter)
 end
 
 -- Reads the counter whose four keys start at KEYS[first], without whatever has expired.
-local function open(first)
+-- `packed` is its string, if that has been fetched already.
+local function open(first, packed)
   local counter = {
     key = KEYS[first],
     marks_key = KEYS[first + 1],
@@ -43,7 +48,9 @@ local function open(first)
     last_hold = 0,
     changed = false,
   }
-  local packed = call('GET', counter.key)
+  if packed == nil then
+    packed = call('GET', counter.key)
+  end
   if not packed then
     return counter
   end
@@ -69,7 +76,18 @@ end
 
 local function charge(counter, window, cost)
   if not is_zero(cost) then
-    counter.spend = add_to_slot(counter.spend, window_expiry(window, now), cost)
+    counter.spend = add_to_slot(counter.spend, window.expiry, cost)
     counter.used, counter.changed = clamp(add(counter.used, cost)), true
+  end
+end
+
+-- The string that `open`, `charge` and `save` would make of `packed`, in the commonest case: the
+-- counter has no grants or holds, nothing has expired, the cost goes to its last slot, and a Lua
+-- number holds the sum exactly. Otherwise nil.
+local function charge_plainly(packed, window, cost)
+  local used, grants_and_holds, first = struct.unpack('>I8I3I6', packed)
+  local last, amount = struct.unpack('>I6I8', packed, #packed - SLOT_SIZE + 1)
+  if grants_and_holds == 0 and first > now and last == window.expiry and used + cost < 2 ^ 52 then
+    return struct.pack('>I8c0I8', used + cost, packed:sub(9, -9), amount + cost)
   end
 end

@@ -11,7 +11,7 @@ end
 
 function calls.grant()
   local counter, check = open_check(1)
-  counter.grants = add_to_slot(counter.grants, window_expiry(check.window, now), check.charge)
+  counter.grants = add_to_slot(counter.grants, check.window.expiry, check.charge)
   counter.changed = true
   save(counter)
 end
@@ -64,9 +64,9 @@ function calls.probe()
   call('SET', KEYS[6], '', 'PX', '60000')
   call('DEL', unpack(KEYS, 2))
   local counter, id, one = open(2), string.rep('p', 16), { 0, 1 }
-  read_mark(counter, 'probe---', 1)
-  write_mark(counter, 'probe---', 1, false)
-  charge(counter, { kind = SLIDING, length = 60 }, one)
+  read_mark(counter.marks_key, 'probe---', 1)
+  write_mark(counter.marks_key, 'probe---', 1, false)
+  charge(counter, { expiry = now + 60000 }, one)
   write_line({ 7, now + 60000, 0, '', 1 }, false)
   place_hold(counter, id, one, 30000)
   write_placed(counter)

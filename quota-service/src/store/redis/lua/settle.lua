@@ -15,10 +15,20 @@ end
 local function settle_entry(first_key, packed)
   local window, start = unpack_window(packed)
   local high, low, sender, sequence, renewals, releases, position = struct.unpack('>I4I4c8I8I4I4', packed, start)
-  local counter, outcome = open(first_key), REPEAT
-  local is_new, taken_at, mark = read_mark(counter, sender, sequence)
+  local key, marks_key = KEYS[first_key], KEYS[first_key + 1]
+  local stored = call('GET', key)
+  local is_new, taken_at, mark = read_mark(marks_key, sender, sequence)
+  -- An entry that is only a cost can usually do without opening its counter, which saves a quarter.
+  local charged = is_new and stored and position > #packed and charge_plainly(stored, window, high * WORD + low)
+  if charged then
+    write_mark(marks_key, sender, sequence, mark)
+    store(key, charged, window.expiry)
+    commit()
+    return NEW
+  end
+  local counter, outcome = open(first_key, stored), REPEAT
   if is_new or taken_at then
-    write_mark(counter, sender, sequence, mark)
+    write_mark(marks_key, sender, sequence, mark)
   end
   local extras = position + 24 * renewals + 16 * releases
   if is_new and extras < #packed then

@@ -9,7 +9,7 @@ local additions = 0
 -- hash is always read whole, so a large batch looks less often. Fields are random.
 local function sweep(key, new_field, lifetime)
   additions = additions + 1
-  local period = additions <= 8 and 8 or 32
+  local period = additions <= 8 and 8 or 64
   if (new_field:byte(-1) + additions) % period ~= 0 then
     return
   end
@@ -25,8 +25,8 @@ end
 
 -- How a stamp stands to its sender's mark on the counter: whether it is above the mark, when the
 -- admit with this very stamp left the mark if it did, and the mark itself.
-local function read_mark(counter, sender, sequence)
-  local mark = get(counter.marks_key, sender)
+local function read_mark(marks_key, sender, sequence)
+  local mark = get(marks_key, sender)
   if mark then
     local written, highest, by_admit = struct.unpack(MARK, mark)
     if written + REMEMBER_STAMPS > now then
@@ -37,9 +37,9 @@ local function read_mark(counter, sender, sequence)
 end
 
 -- Leaves a mark that is not an admit's in place of `old`.
-local function write_mark(counter, sender, sequence, old)
-  put(counter.marks_key, sender, struct.pack(MARK, now, sequence, 0), old, now + REMEMBER_STAMPS)
+local function write_mark(marks_key, sender, sequence, old)
+  put(marks_key, sender, struct.pack(MARK, now, sequence, 0), old, now + REMEMBER_STAMPS)
   if not old then
-    sweep(counter.marks_key, sender, REMEMBER_STAMPS)
+    sweep(marks_key, sender, REMEMBER_STAMPS)
   end
 end

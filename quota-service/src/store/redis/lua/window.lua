@@ -25,23 +25,6 @@ local function digits(number)
   return text
 end
 
--- Reads a window, and says where it ends in `packed`. Calendars and time zones are left to the
--- service: for those it lists the ends of the windows around the present, `length` in all.
-local function unpack_window(packed)
-  local kind, length, position = struct.unpack('>BI4', packed)
-  local window = { kind = kind, length = length }
-  if kind > FIXED then
-    if now < struct.unpack('>I6', packed, position) then
-      error('the clocks of this server and the service disagree', 0)
-    end
-    for i = 1, length do
-      window[i] = struct.unpack('>I6', packed, position + 6 * i)
-    end
-    position = position + 6 * (length + 1)
-  end
-  return window, position
-end
-
 -- The first instant at which spend made at `at` no longer counts.
 local function window_expiry(window, at)
   local span = window.length * 1000
@@ -59,4 +42,28 @@ local function window_expiry(window, at)
     end
   end
   error('the clocks of this server and the service disagree', 0)
+end
+
+-- Reads a window, and says where it ends in `packed`. Calendars and time zones are left to the
+-- service: for those it lists the ends of the windows around the present, `length` in all.
+-- The entries of a batch have few windows between them, so each is read once. `expiry` is that of
+-- spend made now.
+local windows = {}
+local function unpack_window(packed)
+  local kind, length, position = struct.unpack('>BI4', packed)
+  local size = kind > FIXED and 11 + 6 * length or 5
+  local name = kind > FIXED and packed:sub(1, size) or 2 * length + kind
+  if not windows[name] then
+    local window = { kind = kind, length = length }
+    if kind > FIXED then
+      if now < struct.unpack('>I6', packed, position) then
+        error('the clocks of this server and the service disagree', 0)
+      end
+      for i = 1, length do
+        window[i] = struct.unpack('>I6', packed, position + 6 * i)
+      end
+    end
+    window.expiry, windows[name] = window_expiry(window, now), window
+  end
+  return windows[name], size + 1
 end
