@@ -35,7 +35,17 @@ REPORT_SECONDS = 10
 
 _MODELS = ["gpt-5", "claude-sonnet-4-5", "gemini-2.5-pro"]
 _KINDS_OF_TENANT = 97
+_VIEWS = 5
 _BETWEEN_VERDICTS = 0.005
+_NOTE_WHEN_SHOWN = """
+window.shown = ["#tenants tr", "#by-day rect"].map((selector) => new Promise((resolve, reject) => {
+  const afterPaint = () => setTimeout(() => resolve(performance.now() / 1000));
+  const look = () => document.querySelector(selector) && requestAnimationFrame(afterPaint);
+  new MutationObserver(look).observe(document, {childList: true, subtree: true});
+  setTimeout(() => reject(new Error(`no ${selector}`)), 120000);
+}));
+"""
+"""Gives the seconds from the start of the navigation until the ranking and the charts are drawn."""
 
 
 def measure(lab: Lab, _: Effort) -> Section:
@@ -61,20 +71,10 @@ def _measure_store(service: QuotaService, chromium: Browser, tenants: int) -> di
     seeder, today = Seeder(service.port, Budget()), seeding.today()
     days = [today - datetime.timedelta(days=back) for back in range(DAYS)]
     total = Decimal(_fill(seeder, tenants, days)) / seeding.DOLLAR
-    page = chromium.new_page(viewport=browser.DESKTOP)
-    page.set_default_timeout(120_000)
-    # Writing 5 here starts the kernel's count of peak memory afresh.
-    Path(f"/proc/{service.pid}/clear_refs").write_text("5")
-    before = _memory(service, "VmRSS")
+    views = [_first_view(service, seeder, chromium) for _ in range(_VIEWS)]
+    ranked, charted = map(statistics.median, zip(*views, strict=True))
 
     with _verdicts(seeder) as waits:
-        start = time.monotonic()
-        page.goto(f"http://{ports.HOST}:{service.admin_port}/", wait_until="commit")
-        page.wait_for_selector("#tenants tr")
-        ranked = time.monotonic() - start
-        page.wait_for_selector("#by-day rect")
-        charted = time.monotonic() - start
-        page.close()
         by_tenant = _report(service, days, "tenant", tenants, total)
         by_all = _report(service, days, "tenant,model,day", tenants * DAYS, total)
 
@@ -87,10 +87,26 @@ def _measure_store(service: QuotaService, chromium: Browser, tenants: int) -> di
         "and its charts, s": against(charted, FIRST_VIEW_SECONDS),
         "Report by tenant, s": against(by_tenant, REPORT_SECONDS),
         f"Report by tenant, model and day ({tenants * DAYS:,} rows), s": against(by_all, REPORT_SECONDS),
-        "The service's memory before, and at its peak, MiB": f"{before} → {_memory(service, 'VmHWM')}",
+        "The service's peak memory, MiB": str(_peak_memory(service)),
         "Verdicts meanwhile, all answered": f"{len(waits):,}",
         "Median and 99th percentile, ms": f"{1000 * statistics.median(waits):.1f}, {1000 * slowest:.1f}",
     }
+
+
+def _first_view(service: QuotaService, seeder: Seeder, chromium: Browser) -> list[float]:
+    """The service starts afresh, so that it has kept no answer."""
+    service.stop()
+    service.restart()
+    with _verdicts(seeder):
+        return _view(service, chromium)
+
+
+def _view(service: QuotaService, chromium: Browser) -> list[float]:
+    with chromium.new_page(viewport=browser.DESKTOP) as page:
+        # Playwright's own waits look only twice a second, so the page notes the times itself.
+        page.add_init_script(_NOTE_WHEN_SHOWN)
+        page.goto(f"http://{ports.HOST}:{service.admin_port}/", wait_until="commit")
+        return list(page.evaluate("Promise.all(window.shown)"))
 
 
 def _fill(seeder: Seeder, tenants: int, days: list[datetime.date]) -> int:
@@ -146,9 +162,9 @@ def _verdicts(seeder: Seeder) -> Iterator[list[float]]:
         raise Unsound("a request got no verdict while the books were read")
 
 
-def _memory(service: QuotaService, figure: str) -> int:
+def _peak_memory(service: QuotaService) -> int:
     status = Path(f"/proc/{service.pid}/status").read_text()
-    return int(re.findall(rf"^{figure}:\s+(\d+) kB", status, re.M)[0]) // 1024
+    return int(re.findall(r"^VmHWM:\s+(\d+) kB", status, re.M)[0]) // 1024
 
 
 if __name__ == "__main__":

@@ -24,6 +24,11 @@ pub fn init_logging(default_filter: &str) {
     let _ = env_logger::try_init_from_env(filter);
 }
 
+/// A call's memory is often freed on another thread than took it, which the system's allocator does
+/// slowly. This is here so that `tokenweir`, which contains the service, has it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The whole program: sets up the log and a runtime, and does what `cli` says.
 pub fn main(cli: cli::Cli) -> ExitCode {
     init_logging("info");

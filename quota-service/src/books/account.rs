@@ -1,14 +1,17 @@
 //! How tenants stand under a limit: their ceilings, their shares of them, and their pace.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    pin::pin,
+};
 
-use futures_util::future::try_join;
+use futures_util::{Stream, TryStreamExt, stream};
 use tokenweir_ledger::{Tenant, UNLIMITED, Unit, Window};
 
 use crate::store::{Failure, Listing, Page, Spend, Store};
 
 /// How many counters are read or listed in one call to the store.
-const BATCH: usize = 1000;
+const BATCH: usize = 500;
 /// No pace is given before this share of a period has passed: one early request would suggest a
 /// wild one.
 const SETTLING_IN: u64 = 100;
@@ -121,17 +124,12 @@ pub async fn tenants(
     let excepted = |listing: &Listing| listing.limit.details.exceptions.keys().cloned().collect();
     let mut found: Vec<BTreeSet<_>> = listings.iter().map(excepted).collect();
     let places: HashMap<_, _> = listings.iter().map(Listing::prefix).zip(0..).collect();
-    let mut cursor = None;
-    while !listings.is_empty() {
-        let page = page(store, listings, cursor.as_deref()).await?;
+    let mut pages = pin!(pages(store, listings));
+    while let Some(page) = pages.try_next().await? {
         for (prefix, tenant) in page.paths.iter().filter_map(|path| path.split()) {
             if let Some(&place) = places.get(prefix) {
                 found[place].insert(tenant);
             }
-        }
-        cursor = page.next;
-        if cursor.is_none() {
-            break;
         }
     }
     Ok(found)
@@ -140,29 +138,37 @@ pub async fn tenants(
 /// Every account under a limit, in the order of their stored spellings. Each page of counters is
 /// read while the next is being found.
 pub async fn read_all(store: &Store, listing: &Listing) -> Result<Vec<Account>, Failure> {
-    let mut found: Vec<_> = listing.limit.details.exceptions.keys().cloned().collect();
+    let mut named: Vec<_> = listing.limit.details.exceptions.keys().cloned().collect();
     if !listing.per_tenant {
-        found.push(Tenant::default());
+        named.push(Tenant::default());
     }
-    let (mut accounts, mut cursor) = (Vec::new(), None);
-    loop {
-        let next = page(store, std::slice::from_ref(listing), cursor.as_deref());
-        let (page, read) = try_join(next, read(store, listing, &found)).await?;
-        accounts.extend(read);
+    let read_page = move |page: Page| async move {
         let paths = page.paths.iter();
-        found = paths.filter_map(|path| Some(path.split()?.1)).collect();
-        cursor = page.next;
-        if cursor.is_none() {
-            break;
-        }
-    }
-    accounts.extend(read(store, listing, &found).await?);
+        let found: Vec<_> = paths.filter_map(|path| Some(path.split()?.1)).collect();
+        read(store, listing, &found).await
+    };
+    let pages = pages(store, std::slice::from_ref(listing)).map_ok(read_page);
+    let mut accounts: Vec<_> = pages.try_buffered(2).try_concat().await?;
+    accounts.extend(read(store, listing, &named).await?);
     accounts.sort_by(|a, b| a.tenant.cmp(&b.tenant));
     accounts.dedup_by(|a, b| a.tenant == b.tenant);
     Ok(accounts)
 }
 
-async fn page(store: &Store, listings: &[Listing], cursor: Option<&str>) -> Result<Page, Failure> {
-    let page = store.scan(listings, cursor, 5 * BATCH).await?;
-    page.ok_or_else(|| Failure::Unavailable("the store's shards changed: try again".to_owned()))
+fn pages<'a>(
+    store: &'a Store,
+    listings: &'a [Listing],
+) -> impl Stream<Item = Result<Page, Failure>> + Send + 'a {
+    let changed = || Failure::Unavailable("the store's shards changed: try again".to_owned());
+    let next = move |(cursor, is_over): (Option<String>, bool)| async move {
+        if is_over {
+            return Ok(None);
+        }
+        let page = store.scan(listings, cursor.as_deref(), 4 * BATCH).await?;
+        let mut page = page.ok_or_else(changed)?;
+        let cursor = page.next.take();
+        let is_over = cursor.is_none();
+        Ok(Some((page, (cursor, is_over))))
+    };
+    stream::try_unfold((None, listings.is_empty()), next)
 }

@@ -76,8 +76,12 @@ fn a_damaged_counter_fails_only_its_own_admits() {
     let direct = Direct::redis(&redis.url());
     redis.run::<()>(&["SET", "tw:1:{fleet:0000000000000001:bob}", "short"]);
     for charge in [0, 1] {
-        let admits = ["alice", "bob", "carol"]
-            .map(|tenant| (request(&[check(&counter(1, tenant), 10, charge, 0)]), stamp()));
+        let admits = ["alice", "bob", "carol"].map(|tenant| {
+            (
+                request(&[check(&counter(1, tenant), 10, charge, 0)]),
+                stamp(),
+            )
+        });
         let verdicts = all_at_once(&direct, &admits).into_iter();
         let admitted: Vec<_> = verdicts.map(|one| one.map(|one| one.admitted)).collect();
         assert_eq!(admitted, [Some(true), None, Some(true)]);

@@ -14,7 +14,7 @@ use tokenweir_ledger::{Line, Tenant, Totals, history::OTHER_MODELS};
 
 pub use self::write::Writer;
 use super::{names, period::Days, sums};
-use crate::store::{Failure, Listing, Store};
+use crate::store::{Failure, Listing, Row, Store};
 
 /// About how many pairs of a tenant and a day are read in one call to the store.
 const BATCH_DAYS: usize = 16_000;
@@ -129,6 +129,7 @@ impl Report {
         let names: BTreeMap<_, _> = batch.iter().map(|(name, tenant)| (tenant, name)).collect();
         let [by_tenant, by_model, by_day] =
             [Key::Tenant, Key::Model, Key::Day].map(|key| self.by.contains(&key));
+        let mut found = Vec::new();
         for (listing, known) in &self.sources {
             let tenants = names
                 .keys()
@@ -138,24 +139,47 @@ impl Report {
             if tenants.is_empty() {
                 continue;
             }
-            for row in store.history(listing, &tenants, self.days.clone()).await? {
+            // A tenant's rows come one after the other, so its name is looked up once.
+            let mut last: Option<(&Tenant, &Arc<str>)> = None;
+            for Row { tenant, line } in store.history(listing, &tenants, self.days.clone()).await? {
                 let mut group = Group::default();
                 if by_tenant {
-                    group.tenant = names.get(&row.tenant).map(|&name| name.clone());
+                    last.take_if(|(last, _)| **last != tenant);
+                    last = last.or_else(|| names.get_key_value(&tenant).map(|(a, b)| (*a, *b)));
+                    group.tenant = last.map(|(_, name)| name.clone());
                 }
                 if by_day {
-                    group.day = row.line.day;
+                    group.day = line.day;
                 }
                 if by_model && by_tenant {
-                    group.model = row.line.model;
+                    group.model = line.model;
                 } else if by_model {
-                    group.model = bounded(&mut self.models, row.line.model);
+                    group.model = bounded(&mut self.models, line.model);
                 }
-                let sum = rows.entry(group).or_default();
-                *sum = sum.plus(row.line.totals);
+                found.push((group, line.totals));
             }
         }
+        add_rows(rows, found);
         Ok(())
+    }
+}
+
+/// `more` is nearly in order, so sorting it costs far less than a search for each row.
+fn add_rows(rows: &mut Rows, mut more: Vec<(Group, Totals)>) {
+    more.sort_by(|(a, _), (b, _)| a.cmp(b));
+    more.dedup_by(|(group, totals), (kept, sum)| {
+        let is_same = group == kept;
+        if is_same {
+            *sum = sum.plus(*totals);
+        }
+        is_same
+    });
+    if rows.is_empty() {
+        return *rows = more.into_iter().collect();
+    }
+    for (group, totals) in more {
+        let sum = rows.entry(group).or_default();
+        *sum = sum.plus(totals);
     }
 }
 

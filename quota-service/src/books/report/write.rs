@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 
 use super::{Group, Key, Rows};
 
-/// The columns after the keys, in the order of [`figures`].
+/// The columns after the keys, in the order of [`for_each_figure`].
 const FIGURES: [&str; 9] = [
     "requests",
     "input_tokens",
@@ -77,11 +77,14 @@ impl Writer {
 
     fn csv(&self, rows: &Rows) -> std::io::Result<Vec<u8>> {
         let mut csv = csv::Writer::from_writer(Vec::new());
+        let mut record = csv::ByteRecord::new();
         for (group, &totals) in rows {
+            record.clear();
             for &key in &self.by {
-                csv.write_field(harmless(&text(group, key)).as_bytes())?;
+                record.push_field(harmless(&text(group, key)).as_bytes());
             }
-            csv.write_record(figures(totals))?;
+            for_each_figure(totals, |_, figure| record.push_field(figure.as_bytes()));
+            csv.write_byte_record(&record)?;
         }
         csv.into_inner().map_err(csv::IntoInnerError::into_error)
     }
@@ -95,10 +98,12 @@ impl Writer {
                 serde_json::to_writer(&mut out, &text(group, key))?;
                 out.push(b',');
             }
-            for (name, figure) in FIGURES.into_iter().zip(figures(totals)) {
+            for_each_figure(totals, |name, figure| {
                 let quote = if name == "usd" { "\"" } else { "" };
-                write!(out, "\"{name}\":{quote}{figure}{quote},")?;
-            }
+                for piece in ["\"", name, "\":", quote, figure, quote, ","] {
+                    out.extend_from_slice(piece.as_bytes());
+                }
+            });
             out.pop();
             out.push(b'}');
         }
@@ -108,8 +113,11 @@ impl Writer {
 
 /// Nanodollars as an exact decimal number of dollars.
 fn dollars(nanodollars: i64) -> String {
-    let sign = if nanodollars < 0 { "-" } else { "" };
-    format!("{sign}{}", Unit::Usd.exact(nanodollars.unsigned_abs()))
+    let size = Unit::Usd.exact(nanodollars.unsigned_abs());
+    if nanodollars < 0 {
+        return format!("-{size}");
+    }
+    size
 }
 
 fn text(group: &Group, key: Key) -> Cow<'_, str> {
@@ -120,24 +128,35 @@ fn text(group: &Group, key: Key) -> Cow<'_, str> {
     }
 }
 
-fn figures(totals: Totals) -> [String; 9] {
-    [
-        totals.requests.to_string(),
-        totals.input_tokens.to_string(),
-        totals.output_tokens.to_string(),
-        dollars(totals.nanodollars),
-        totals.total_tokens.to_string(),
-        totals.cached_input_tokens.to_string(),
-        totals.cache_creation_input_tokens.to_string(),
-        totals.reasoning_tokens.to_string(),
-        totals.estimated_requests.to_string(),
-    ]
+/// Gives each column's name and text.
+fn for_each_figure(totals: Totals, mut take: impl FnMut(&str, &str)) {
+    let figures = [
+        totals.requests,
+        totals.input_tokens,
+        totals.output_tokens,
+        totals.nanodollars,
+        totals.total_tokens,
+        totals.cached_input_tokens,
+        totals.cache_creation_input_tokens,
+        totals.reasoning_tokens,
+        totals.estimated_requests,
+    ];
+    for (name, figure) in FIGURES.into_iter().zip(figures) {
+        match name {
+            "usd" => take(name, &dollars(figure)),
+            _ => take(name, itoa::Buffer::new().format(figure)),
+        }
+    }
 }
 
 /// Puts `'` before whatever a spreadsheet would run as a formula. That includes the text after a
 /// semicolon, which starts a new cell where the decimal mark is a comma. Control characters are
 /// replaced, since they could start a new cell or steer a terminal.
-fn harmless(cell: &str) -> String {
+fn harmless(cell: &str) -> Cow<'_, str> {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b';';
+    if cell.starts_with(|c: char| c.is_ascii_alphanumeric()) && cell.bytes().all(is_plain) {
+        return cell.into();
+    }
     let mut safe = String::with_capacity(cell.len());
     for (at, piece) in cell.split(';').enumerate() {
         if at > 0 {
@@ -153,5 +172,5 @@ fn harmless(cell: &str) -> String {
                 .map(|c| if c.is_control() { '\u{fffd}' } else { c }),
         );
     }
-    safe
+    safe.into()
 }

@@ -84,7 +84,10 @@ impl Redis {
         listing: &Listing,
         tenants: &[Tenant],
     ) -> Result<Vec<Spend>, Failure> {
-        let (reader, keys) = (self.reader(self.links.current()?), self.keys_of(listing, tenants));
+        let (reader, keys) = (
+            self.reader(self.links.current()?),
+            self.keys_of(listing, tenants),
+        );
         let tallies = reader.tallies(&keys.iter().collect::<Vec<_>>()).await?;
         let mut spends = Vec::with_capacity(tenants.len());
         for ((tally, now), tenant) in tallies.iter().zip(tenants) {
@@ -110,7 +113,10 @@ impl Redis {
         tenants: &[Tenant],
         days: RangeInclusive<u32>,
     ) -> Result<Vec<Row>, Failure> {
-        let (reader, keys) = (self.reader(self.links.current()?), self.keys_of(listing, tenants));
+        let (reader, keys) = (
+            self.reader(self.links.current()?),
+            self.keys_of(listing, tenants),
+        );
         let (mut reads, mut owners, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         for (counter, tenant) in keys.iter().zip(tenants) {
             for month in month_of(*days.start())..=month_of(*days.end()) {
@@ -125,7 +131,8 @@ impl Redis {
             }
         }
         // Redis works on one step while the reply to the last is taken apart here.
-        let steps: Vec<_> = (reads.chunks(HISTORY_STEP).map(|step| reader.read_all(step))).collect();
+        let steps: Vec<_> =
+            (reads.chunks(HISTORY_STEP).map(|step| reader.read_all(step))).collect();
         let (mut steps, mut owners) = (stream::iter(steps).buffered(3), owners.into_iter());
         while let Some(months) = steps.try_next().await? {
             for ((month, _), tenant) in months.iter().zip(&mut owners) {
@@ -206,10 +213,7 @@ impl Reader {
     }
 
     /// Each reply with its time, in one round trip to each shard.
-    async fn read_all(
-        &self,
-        reads: &[Read<'_>],
-    ) -> Result<Vec<(Value, u64)>, Failure> {
+    async fn read_all(&self, reads: &[Read<'_>]) -> Result<Vec<(Value, u64)>, Failure> {
         let link = &*self.link;
         let mut groups = vec![Vec::new(); link.shards.len()];
         for (index, read) in reads.iter().enumerate() {

@@ -37,7 +37,7 @@ impl Redis {
             Some(only) if prefixes.len() == 1 => self.layout.counters_pattern(only),
             _ => self.layout.counters_pattern(""),
         };
-        let mut found = BTreeSet::new();
+        let mut paths = Vec::new();
         for _ in 0..MAX_STEPS {
             let (next, keys) = step(&link, &link.shards[index], position, &pattern, size).await?;
             for (path, suffix) in keys.iter().filter_map(|key| self.layout.split(key)) {
@@ -45,16 +45,18 @@ impl Redis {
                     .split()
                     .is_some_and(|(prefix, _)| prefixes.contains(prefix));
                 if is_wanted && ["", LIMIT].contains(&suffix) {
-                    found.insert(path);
+                    paths.push(path);
                 }
             }
             (index, position) = (index + usize::from(next == 0), next);
-            if index == link.shards.len() || found.len() >= size {
+            if index == link.shards.len() || paths.len() >= size {
                 break;
             }
         }
+        paths.sort_unstable();
+        paths.dedup();
         Ok(Some(Page {
-            paths: found.into_iter().collect(),
+            paths,
             next: (index < link.shards.len()).then(|| format!("{index}-{position}")),
         }))
     }

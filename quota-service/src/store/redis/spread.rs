@@ -106,7 +106,10 @@ impl Spread<'_> {
 
     /// Reads one counter and, if `rule` is met by it alone, takes from it.
     async fn visit(&self, at: usize, rule: Rule) -> Result<Found, Failure> {
-        let (taker, check) = ((self.admit, self.stamp), (&self.keys[at], &self.admit.checks[at]));
+        let (taker, check) = (
+            (self.admit, self.stamp),
+            (&self.keys[at], &self.admit.checks[at]),
+        );
         let (_, found) = self.redis.take(self.link, taker, [check], &rule).await?;
         found.first().copied().ok_or_else(script::garbled)
     }
