@@ -1,5 +1,6 @@
 """What a request and a counter cost the store, and a fleet sized from that on paper."""
 
+import dataclasses
 import json
 import math
 import re
@@ -24,6 +25,8 @@ _CHAT = WORKLOADS["chat"]
 _STANDING_HOLDS = 3200
 """With those whose release waits for its batch, nearly the 4,096 that a counter can have."""
 _CROWDED = f"the same, beside {_STANDING_HOLDS:,} holds"
+_MANY_IN_FLIGHT = 256
+_BUSY = f"one tenant, `--reserve`, {_MANY_IN_FLIGHT} requests at once"
 _SPREAD, _HOT, _HELD = f"spread over {TENANTS:,} tenants", "all for one tenant", "one tenant, `--reserve`"
 
 
@@ -37,6 +40,7 @@ def measure(lab: Lab, effort: Effort) -> Section:
         _HOT: trial("quota-service", 1),
         _HELD: trial("quota-service", 1, "--reserve"),
         _CROWDED: trial("quota-service", 1, "--reserve"),
+        _BUSY: dataclasses.replace(trial("quota-service", 1, "--reserve"), in_flight=_MANY_IN_FLIGHT),
     }
     sizes, notes = {"quota-service": _bytes_per_counter(lab, trials[_SPREAD])}, []
     if variants.missing("limitador"):
@@ -46,10 +50,11 @@ def measure(lab: Lab, effort: Effort) -> Section:
             sizes["Limitador"] = _bytes_per_counter(lab, trial("limitador", TENANTS))
     _place_holds(lab, trials[_CROWDED])
     rival = Trial(lab.on_ratelimit_filter("native", by_query=True), _CHAT, TENANTS)
-    native, *results = compare(lab.folder, [rival, *trials.values()], effort)
-    costs = {traffic: result.median for traffic, result in zip(trials, results, strict=True)}
-    tables = [_against(native, results[0]), _memory(sizes), *notes, _costs(costs), _sizing(costs)]
-    level = report.ratio(results[-1].ratios(results[-2], "redis_cpu"))
+    native, *others = compare(lab.folder, [rival, *trials.values()], effort)
+    results = dict(zip(trials, others, strict=True))
+    costs = {traffic: result.median for traffic, result in results.items()}
+    tables = [_against(native, results[_SPREAD]), _memory(sizes), *notes, _costs(costs), _sizing(costs)]
+    level = report.ratio(results[_CROWDED].ratios(results[_HELD], "redis_cpu"))
     return Section(
         "\n\n".join([*tables, f"Redis's CPU beside {_STANDING_HOLDS:,} holds ÷ without: {level}."])
     )

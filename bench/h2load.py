@@ -10,10 +10,13 @@ from tests.rig import ports, programs
 
 CONCURRENCY = 16
 HTTP1 = ["--h1", "--clients", str(CONCURRENCY)]
-HTTP2 = ["--clients", "1", "--max-concurrent-streams", str(CONCURRENCY)]
-"""Each client walks the list of paths from its start, so only a lone client visits each once."""
 
 _DEADLINE = 600
+
+
+def http2(in_flight: int) -> list[str]:
+    """Each client walks the list of paths from its start, so only a lone client visits each once."""
+    return ["--clients", "1", "--max-concurrent-streams", str(in_flight)]
 
 
 class Unsound(Exception):

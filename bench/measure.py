@@ -76,6 +76,8 @@ class Trial:
     workload: Workload
     tenants: int | None = None
     """Spreads the requests over so many tenants, named in the query, on one HTTP/2 connection."""
+    in_flight: int = CONCURRENCY
+    """How many requests are under way on that connection."""
 
     def run(self, folder: Path, count: int) -> Sample:
         """Raises Unsound unless every request succeeds and is charged, once."""
@@ -170,7 +172,8 @@ class Trial:
         if self.tenants is None:
             paths, headers, protocol = [workload.path], headers | tenant_headers(tenants[0]), h2load.HTTP1
         else:
-            paths, protocol = [f"{workload.path}?t={tenant}" for tenant in tenants], h2load.HTTP2
+            paths = [f"{workload.path}?t={tenant}" for tenant in tenants]
+            protocol = h2load.http2(self.in_flight)
         return h2load.post(folder, self.variant.envoy.port, paths, headers, workload.request, count, protocol)
 
     def __str__(self) -> str:

@@ -14,8 +14,6 @@
 )]
 
 mod account;
-#[cfg(any(target_arch = "wasm32", test))]
-mod allocator;
 mod attributes;
 mod balance;
 mod body;

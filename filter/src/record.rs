@@ -1,5 +1,6 @@
 //! The usage record: one JSON object for each request under a limit.
 
+use serde::ser::{Serialize, SerializeMap, Serializer};
 use tokenweir_ledger::Unit;
 use tokenweir_meter::{Count, Reading};
 
@@ -47,115 +48,91 @@ pub struct Cost<'a> {
     pub over: bool,
 }
 
-/// A record that is being written.
-///
-/// It is written directly: a serializer would check and copy each of its fixed keys every time.
-pub struct Record {
-    /// It ends inside the list of costs.
-    json: Vec<u8>,
-    /// The fields that follow that list, each after a comma.
-    tail: Vec<u8>,
+/// What the record says.
+pub struct Record<'a> {
+    pub model: Option<&'a str>,
+    pub reading: &'a Reading,
+    pub verdict: Verdict,
+    pub costs: Vec<Cost<'a>>,
+    /// The call's price in nanodollars, and the name of the entry that gave it.
+    pub price: Option<(u64, &'a str)>,
+    /// How many turns of a WebSocket the record sums up, and how many more were refused.
+    pub turns: Option<(u64, u64)>,
 }
 
-impl Record {
-    pub fn new(model: Option<&str>, reading: &Reading, verdict: Verdict) -> Self {
-        let mut json = Vec::with_capacity(512);
-        match model {
-            Some(model) => json.raw(r#"{"model":"#).string(model),
-            None => json.raw(r#"{"model":null"#),
-        };
-        for count in Count::ALL {
-            let amount = reading.usage[count];
-            if count.is_basic() || amount > 0 {
-                json.raw(",\"").raw(count.name()).raw("\":").number(amount);
-            }
-        }
-        if let Some(terms) = &reading.terms {
-            for (key, text) in [
-                (r#","response_model":"#, &terms.model),
-                (r#","service_tier":"#, &terms.service_tier),
-            ] {
-                if let Some(text) = text {
-                    json.raw(key).string(text);
-                }
-            }
-        }
-        json.raw(r#","source":""#).raw(reading.source.label());
-        json.raw(r#"","verdict":""#).raw(verdict.name());
-        json.raw(r#"","costs":["#);
+impl<'a> Record<'a> {
+    /// A record without costs.
+    pub fn new(model: Option<&'a str>, reading: &'a Reading, verdict: Verdict) -> Self {
         Self {
-            json,
-            tail: Vec::new(),
+            model,
+            reading,
+            verdict,
+            costs: Vec::new(),
+            price: None,
+            turns: None,
         }
-    }
-
-    pub fn add(&mut self, cost: &Cost<'_>) {
-        let json = &mut self.json;
-        if json.last() == Some(&b'}') {
-            json.raw(",");
-        }
-        json.raw(r#"{"policy":"#).string(cost.policy);
-        json.raw(r#","limit":"#).string(cost.limit);
-        json.raw(r#","tenant":"#).string(cost.tenant);
-        json.raw(r#","cost":"#).number(cost.cost);
-        if cost.unit == Unit::Usd {
-            json.raw(r#","usd":"#).string(&Unit::Usd.exact(cost.cost));
-        }
-        if cost.shadow {
-            json.raw(r#","shadow":true"#);
-        }
-        if cost.over {
-            json.raw(r#","over":true"#);
-        }
-        json.push(b'}');
-    }
-
-    /// Adds the call's price, and the name of the entry that gave it.
-    pub fn price(&mut self, nanodollars: u64, entry: &str) {
-        let usd = Unit::Usd.exact(nanodollars);
-        self.tail.raw(r#","usd":"#).string(&usd);
-        self.tail.raw(r#","price":"#).string(entry);
-    }
-
-    /// Adds how many turns of a WebSocket the record sums up, and how many more were refused.
-    pub fn turns(&mut self, served: u64, refused: u64) {
-        self.tail.raw(r#","turns":"#).number(served);
-        self.tail.raw(r#","refused_turns":"#).number(refused);
     }
 
     /// Writes it to the filter state `wasm.tokenweir.usage`.
-    pub fn publish(mut self, host: &impl Host) {
-        self.json.push(b']');
-        self.json.extend(self.tail);
-        self.json.push(b'}');
-        host.publish("tokenweir.usage", &self.json);
+    pub fn publish(&self, host: &impl Host) {
+        let mut json = Vec::with_capacity(512);
+        if serde_json::to_writer(&mut json, self).is_ok() {
+            host.publish("tokenweir.usage", &json);
+        }
     }
 }
 
-/// Appending JSON to bytes.
-trait Json {
-    fn raw(&mut self, json: &str) -> &mut Self;
-    fn number(&mut self, number: u64);
-    fn string(&mut self, text: &str) -> &mut Self;
+impl Serialize for Record<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("model", &self.model)?;
+        for count in Count::ALL {
+            let amount = self.reading.usage[count];
+            if count.is_basic() || amount > 0 {
+                map.serialize_entry(count.name(), &amount)?;
+            }
+        }
+        if let Some(terms) = &self.reading.terms {
+            for (key, text) in [
+                ("response_model", terms.model.as_deref()),
+                ("service_tier", terms.service_tier.as_deref()),
+            ] {
+                if let Some(text) = text {
+                    map.serialize_entry(key, text)?;
+                }
+            }
+        }
+        map.serialize_entry("source", self.reading.source.label())?;
+        map.serialize_entry("verdict", self.verdict.name())?;
+        map.serialize_entry("costs", &self.costs)?;
+        if let Some((nanodollars, entry)) = self.price {
+            map.serialize_entry("usd", Unit::Usd.exact(nanodollars).as_str())?;
+            map.serialize_entry("price", entry)?;
+        }
+        if let Some((served, refused)) = self.turns {
+            map.serialize_entry("turns", &served)?;
+            map.serialize_entry("refused_turns", &refused)?;
+        }
+        map.end()
+    }
 }
 
-impl Json for Vec<u8> {
-    #[inline(never)]
-    fn raw(&mut self, json: &str) -> &mut Self {
-        self.extend_from_slice(json.as_bytes());
-        self
-    }
-
-    #[inline(never)]
-    fn number(&mut self, number: u64) {
-        self.raw(itoa::Buffer::new().format(number));
-    }
-
-    #[inline(never)]
-    fn string(&mut self, text: &str) -> &mut Self {
-        // Writing to a Vec cannot fail.
-        let _ = serde_json::to_writer(&mut *self, text);
-        self
+impl Serialize for Cost<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("policy", self.policy)?;
+        map.serialize_entry("limit", self.limit)?;
+        map.serialize_entry("tenant", self.tenant)?;
+        map.serialize_entry("cost", &self.cost)?;
+        if self.unit == Unit::Usd {
+            map.serialize_entry("usd", Unit::Usd.exact(self.cost).as_str())?;
+        }
+        for (flag, is_set) in [("shadow", self.shadow), ("over", self.over)] {
+            if is_set {
+                map.serialize_entry(flag, &true)?;
+            }
+        }
+        map.end()
     }
 }
 

@@ -78,18 +78,19 @@ impl Account {
         })
     }
 
-    /// The usage record of a closed account. A turn under no limit has none.
-    pub fn record(&self) -> Option<Record> {
+    /// Writes the usage record of a closed account. A turn under no limit has none.
+    pub fn publish_record(&self, host: &impl Host) {
         let verdict = self.verdict();
         if verdict == Verdict::Unmatched {
-            return None;
+            return;
         }
-        let mut record = Record::new(self.model(), self.reading(), verdict);
-        if let Some(bill) = self.dollars() {
-            record.price(bill.nanodollars, &bill.entry);
-        }
-        self.costs().for_each(|cost| record.add(&cost));
-        Some(record)
+        let bill = self.dollars();
+        let record = Record {
+            costs: self.costs().collect(),
+            price: bill.as_ref().map(|bill| (bill.nanodollars, &*bill.entry)),
+            ..Record::new(self.model(), self.reading(), verdict)
+        };
+        record.publish(host);
     }
 
     /// Writes the stats of a turn that is over.

@@ -4,7 +4,6 @@ mod headers;
 mod host;
 mod status;
 
-use std::alloc::System;
 use std::cell::RefCell;
 use std::hint::black_box;
 use std::rc::Rc;
@@ -16,15 +15,11 @@ use proxy_wasm::types::{Action, ContextType, LogLevel};
 
 use self::host::Envoy;
 use self::status::Callback;
-use crate::allocator::Recycler;
 use crate::{Exchange, Flow, Host, Worker};
 
 /// Claimed when a plan loads, and then left free: enough for the slices of a body that is being
 /// edited and a few dozen requests, so that ordinary traffic never waits for the VM to grow.
 const WORKING_MEMORY: usize = 768 * 1024;
-
-#[global_allocator]
-static ALLOCATOR: Recycler<System> = Recycler::new(System);
 
 proxy_wasm::main! {{
     proxy_wasm::set_log_level(LogLevel::Info);

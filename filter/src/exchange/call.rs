@@ -212,9 +212,7 @@ impl Call {
         {
             account.set_model(case.inbound.meter.shared_model().cloned());
         }
-        if let Some(record) = self.judging.close(host, &case.worker, spent) {
-            record.publish(host);
-        }
+        self.judging.close(host, &case.worker, spent);
     }
 
     /// Refuses, starts the response and resumes, as far as each is due. The side whose `callback`

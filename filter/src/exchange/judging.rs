@@ -159,18 +159,17 @@ impl Judging {
         }
     }
 
-    /// Charges what is left, writes the stats, and gives the usage record if there is one.
-    pub fn close(&mut self, host: &impl Host, worker: &Worker, spent: Spent) -> Option<Record> {
+    /// Charges what is left, and writes the stats, and the usage record if there is one.
+    pub fn close(&mut self, host: &impl Host, worker: &Worker, spent: Spent) {
         if let Some(account) = self.account_mut() {
             account.close(host, spent);
-            return account.record();
+            return account.publish_record(host);
         }
         let Self::Rejected(verdict, _) = self else {
-            worker.stats.verdict(host, Verdict::Abandoned);
-            return None;
+            return worker.stats.verdict(host, Verdict::Abandoned);
         };
         worker.stats.verdict(host, *verdict);
-        Some(Record::new(None, &Reading::default(), *verdict))
+        Record::new(None, &Reading::default(), *verdict).publish(host);
     }
 }
 

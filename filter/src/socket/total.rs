@@ -88,22 +88,21 @@ impl Total {
             self.model = handshake.model().map(Rc::from);
             handshake.costs().for_each(|cost| self.add_cost(&cost));
         }
-        let mut record = Record::new(self.model.as_deref(), &self.reading, verdict);
-        for counter in &self.counters {
-            record.add(&Cost {
-                policy: &counter.policy,
-                limit: &counter.limit,
-                tenant: &counter.tenant,
-                cost: counter.cost,
-                unit: counter.unit,
-                shadow: counter.shadow,
-                over: counter.over,
-            });
-        }
-        if let Some((nanodollars, entry)) = &self.price {
-            record.price(*nanodollars, entry);
-        }
-        record.turns(self.served, self.refused);
+        let costs = self.counters.iter().map(|counter| Cost {
+            policy: &counter.policy,
+            limit: &counter.limit,
+            tenant: &counter.tenant,
+            cost: counter.cost,
+            unit: counter.unit,
+            shadow: counter.shadow,
+            over: counter.over,
+        });
+        let record = Record {
+            costs: costs.collect(),
+            price: (self.price.as_ref()).map(|(nanodollars, entry)| (*nanodollars, &**entry)),
+            turns: Some((self.served, self.refused)),
+            ..Record::new(self.model.as_deref(), &self.reading, verdict)
+        };
         record.publish(host);
     }
 

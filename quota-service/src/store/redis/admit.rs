@@ -96,7 +96,8 @@ impl Redis {
             let checks = keys.iter().zip(&admit.checks);
             self.take(link, (admit, stamp), checks, &admit.rule).await?
         } else {
-            spread::admit(self, link, admit, stamp, keys).await?
+            // Boxed, so that every other admit's future is small and quick to move.
+            Box::pin(spread::admit(self, link, admit, stamp, keys)).await?
         };
         let standings = found.iter().map(|found| found.standing).collect();
         Ok(Verdict {

@@ -15,7 +15,7 @@ use crate::store::{Failure, Listing, Page, retention::month_of};
 /// The most SCAN commands for one page.
 const MAX_STEPS: usize = 100;
 /// The most keys that one SCAN looks at, since Redis gives no verdict meanwhile.
-const MAX_COUNT: usize = 2000;
+const MAX_COUNT: usize = 1000;
 /// A proxy does not pass SCAN on to a chosen shard, but it does a script.
 const RELAY: &str = "return redis.call('SCAN', unpack(ARGV))";
 

@@ -142,7 +142,7 @@ impl Link {
             return Ok(());
         }
         // Some shard is failing, and only the proxy knows whether it is this counter's.
-        let written = script::probe(&shard.connection()?, key).await;
+        let written = Box::pin(script::probe(&shard.connection()?, key)).await;
         let written = written.unwrap_or_else(|error| Err(error.into()));
         written.map(drop).map_err(Failure::not_applied)
     }
