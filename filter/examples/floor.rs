@@ -16,13 +16,18 @@ const RATE_LIMIT_HEADERS: [&str; 6] = [
     "x-ratelimit-reset-tokens",
 ];
 
+/// The filter raises the length of a request that it may have to edit, and fills the room with spaces.
+const PADDING: &[u8] = &[b' '; 40];
+
 const COUNTER: &str = "counter";
 
 proxy_wasm::main! {{
-    proxy_wasm::set_http_context(|_, _| Box::new(Floor));
+    proxy_wasm::set_http_context(|_, _| Box::new(Floor { pads: false }));
 }}
 
-struct Floor;
+struct Floor {
+    pads: bool,
+}
 
 impl Context for Floor {}
 
@@ -35,9 +40,21 @@ impl Floor {
 
 impl HttpContext for Floor {
     fn on_http_request_headers(&mut self, _count: usize, _end_of_stream: bool) -> Action {
-        self.get_http_request_headers_bytes();
+        let headers = self.get_http_request_headers_bytes();
+        let header = |wanted: &str| {
+            let (_, value) = headers.iter().find(|(name, _)| name == wanted)?;
+            str::from_utf8(value).ok()
+        };
         self.get_property(vec!["xds", "cluster_name"]);
-        self.set_http_request_header("content-length", None);
+        if header(":path").is_some_and(|path| path.contains("/chat/"))
+            && header("content-encoding").is_none()
+            && let Some(length) =
+                header("content-length").and_then(|text| text.parse::<usize>().ok())
+        {
+            let raised = (length + PADDING.len()).to_string();
+            self.set_http_request_header("content-length", Some(&raised));
+            self.pads = true;
+        }
         Action::Continue
     }
 
@@ -46,6 +63,9 @@ impl HttpContext for Floor {
             self.get_http_request_body(0, size);
         }
         if end_of_stream {
+            if self.pads {
+                self.set_http_request_body(size, 0, PADDING);
+            }
             self.read_counter();
         }
         Action::Continue

@@ -6,9 +6,9 @@ use tokenweir_meter::{Count, Reading};
 
 use crate::Host;
 
-/// What became of a request.
+/// What became of a request. The record and the stats call it `verdict`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Fate {
     /// Its limits had room.
     Admitted,
     /// A limit had none.
@@ -52,7 +52,7 @@ pub struct Cost<'a> {
 pub struct Record<'a> {
     pub model: Option<&'a str>,
     pub reading: &'a Reading,
-    pub verdict: Verdict,
+    pub verdict: Fate,
     pub costs: Vec<Cost<'a>>,
     /// The call's price in nanodollars, and the name of the entry that gave it.
     pub price: Option<(u64, &'a str)>,
@@ -62,7 +62,7 @@ pub struct Record<'a> {
 
 impl<'a> Record<'a> {
     /// A record without costs.
-    pub fn new(model: Option<&'a str>, reading: &'a Reading, verdict: Verdict) -> Self {
+    pub fn new(model: Option<&'a str>, reading: &'a Reading, verdict: Fate) -> Self {
         Self {
             model,
             reading,
@@ -136,7 +136,7 @@ impl Serialize for Cost<'_> {
     }
 }
 
-impl Verdict {
+impl Fate {
     pub const ALL: [Self; 12] = [
         Self::Admitted,
         Self::Refused,

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
 
-use crate::store::Retention;
+use crate::store::StoreOptions;
 
 /// Holds the admin API's bearer token, for the server and the subcommands alike.
 pub const ADMIN_TOKEN_VARIABLE: &str = "QUOTA_SERVICE_ADMIN_TOKEN";
@@ -49,17 +49,9 @@ pub struct Serve {
     )]
     #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     pub max_in_flight: u32,
-    /// Keep the counters and books in this folder, for one replica; it is made if need be
-    #[arg(long, env = "QUOTA_SERVICE_DATA", value_name = "DIR")]
-    pub data: Option<PathBuf>,
-    /// Without --data or --redis: how many live counters fit in memory
-    #[arg(long, env = "QUOTA_SERVICE_MEMORY_CAPACITY", value_name = "N")]
-    #[arg(default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..))]
-    pub memory_capacity: u32,
-    /// How many whole months of history to keep, besides the current one
-    #[arg(long, env = "QUOTA_SERVICE_HISTORY_MONTHS", value_name = "N")]
-    #[arg(default_value_t = Retention::default().months, value_parser = value_parser!(u32).range(0..=1200))]
-    pub history_months: u32,
+    /// Which store to count in.
+    #[command(flatten)]
+    pub store: StoreOptions,
     /// After SIGTERM, how long to keep serving while reporting not ready
     #[arg(
         long,
@@ -79,7 +71,7 @@ pub struct Serve {
     /// TLS on the gRPC port.
     #[command(flatten, next_help_heading = "TLS on the gRPC port")]
     pub tls: Tls,
-    /// The store.
+    /// How to reach Redis, if that is the store.
     #[command(flatten, next_help_heading = "Redis")]
     pub redis: Redis,
 }

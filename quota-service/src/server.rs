@@ -19,7 +19,7 @@ use crate::{
     grpc::{Health, Service},
     metrics::Metrics,
     secret::Secret,
-    store::{Clock, Retention, Store},
+    store::Store,
     tls,
 };
 
@@ -80,7 +80,7 @@ pub async fn start(options: cli::Serve) -> Result<Running> {
     );
     let tls = tls::server(&options.tls)?;
     let metrics = Arc::new(Metrics::default());
-    let store = Arc::new(open_store(&options, &metrics)?);
+    let store = Arc::new(Store::open(&options.store, &options.redis, &metrics)?);
     let grpc_listener = bind(options.listen, "--listen").await?;
     let admin_listener = bind(options.admin, "--admin").await?;
     let (grpc, admin) = (grpc_listener.local_addr()?, admin_listener.local_addr()?);
@@ -151,26 +151,6 @@ impl Running {
             log::warn!("connections were still open after --shutdown-timeout");
         }
     }
-}
-
-fn open_store(options: &cli::Serve, metrics: &Arc<Metrics>) -> Result<Store> {
-    let retention = Retention {
-        months: options.history_months,
-    };
-    if let Some(folder) = &options.data {
-        let advice = "--data and --redis are both set: keep one. `move` copies a folder to Redis";
-        ensure!(options.redis.urls.is_empty(), advice);
-        return Store::disk(folder, Clock::System, retention);
-    }
-    if !options.redis.urls.is_empty() {
-        return Store::redis(&options.redis, Clock::System, retention, metrics.clone());
-    }
-    log::info!("counting in memory: spend is lost on exit and not shared with other replicas");
-    Ok(Store::memory(
-        options.memory_capacity as usize,
-        Clock::System,
-        retention,
-    ))
 }
 
 fn grpc_builder() -> Server {

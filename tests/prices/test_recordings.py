@@ -26,7 +26,7 @@ DIFFERENT = {
     "openai-transcriptions-unary-e0381432": "the calculator does not read the audio tokens",
     "vertex-generate-content-unary-4cce57e9": "the calculator does not read the search",
 }
-"""The cases that docs/reference/prices.md lists as priced differently, and why."""
+"""The cases that docs/design/prices.md lists as priced differently, and why."""
 
 
 def final_document(case, body):

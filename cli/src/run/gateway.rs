@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -78,7 +78,7 @@ impl<'a> Gateway<'a> {
         }
     }
 
-    async fn apply(&mut self, policies: Arc<Policies>, keys: TeamKeys) -> Result<()> {
+    async fn apply(&mut self, policies: Rc<Policies>, keys: TeamKeys) -> Result<()> {
         let next = Setup::new(self.args, policies, keys, Some(&self.setup))?;
         let files = next.files(&mut self.live)?;
         if let Err(error) = self.envoy.deliver(&files).await {

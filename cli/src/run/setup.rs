@@ -1,6 +1,6 @@
 //! The policies and keys that are in force, and what they are checked for.
 
-use std::sync::Arc;
+use std::rc::Rc;
 
 use anyhow::{Result, ensure};
 use policy_compiler::Compiled;
@@ -22,14 +22,14 @@ pub struct Policies {
 /// Policies and keys that a gateway can run on.
 pub struct Setup {
     /// Shared with the next setup when only the keys change.
-    pub policies: Arc<Policies>,
+    pub policies: Rc<Policies>,
     /// The team keys that clients authenticate with.
     pub keys: TeamKeys,
     warnings: Vec<String>,
 }
 
 /// Compiles the policies as they are saved now, and prints their diagnostics.
-pub fn compile(args: &Args) -> Result<Arc<Policies>> {
+pub fn compile(args: &Args) -> Result<Rc<Policies>> {
     let loaded = load(&args.inputs, &args.flags, Some(&args.gateway.routing));
     if !loaded.report.is_empty() {
         console::tell(loaded.report.trim_end());
@@ -38,14 +38,14 @@ pub fn compile(args: &Args) -> Result<Arc<Policies>> {
         .compiled
         .zip(loaded.layout)
         .ok_or(Reported(loaded.status))?;
-    Ok(Arc::new(Policies { compiled, layout }))
+    Ok(Rc::new(Policies { compiled, layout }))
 }
 
 impl Setup {
     /// Refuses grave mistakes, and prints the warnings that `previous` did not have.
     pub fn new(
         args: &Args,
-        policies: Arc<Policies>,
+        policies: Rc<Policies>,
         keys: TeamKeys,
         previous: Option<&Self>,
     ) -> Result<Self> {

@@ -1,7 +1,7 @@
 //! Bytes in, model and usage out.
 //!
 //! A [`RequestMeter`] and a [`ResponseMeter`] read one exchange with an LLM API as it flows, cut
-//! at any byte, in bounded memory. `docs/reference/metering.md` has the rules that they follow.
+//! at any byte, in bounded memory. `docs/design/meter.md` has the rules that they follow.
 //!
 //! ```
 //! use std::rc::Rc;

@@ -2,7 +2,7 @@
 //!
 //! The compiler picks [`Prices`] out of a catalogue and stores them in the plan. The module loads
 //! them into a [`PriceList`], which turns a [`Call`] into a [`Bill`]. All arithmetic is on
-//! integers, and a bill is rounded once. `docs/reference/prices.md` has the rules.
+//! integers, and a bill is rounded once. `docs/design/prices.md` has the rules.
 
 #![deny(
     clippy::expect_used,

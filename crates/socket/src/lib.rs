@@ -3,7 +3,7 @@
 //! A [`Conversation`] stands between a client and a provider on one WebSocket of an [`Api`] that
 //! it knows. It reads the frames of both, cut at any byte, in bounded memory. It says when a turn
 //! needs a verdict and what each turn used, and it keeps a turn's last bytes from the provider
-//! until that verdict. `docs/reference/websockets.md` has the rules that it follows.
+//! until that verdict. `docs/design/websockets.md` has the rules that it follows.
 
 #![deny(
     clippy::expect_used,

@@ -7,7 +7,7 @@ use tokenweir_plan::{Admission, Failure, OnFailure, Role, Selection};
 
 use super::{Account, Spent, StoreCheck};
 use crate::head::{Ask, Head};
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::reply::Refusal;
 use crate::store::{Answer, Outcome, Receipts};
 use crate::{Host, Worker};
@@ -98,7 +98,7 @@ impl Account {
     }
 
     /// Refuses the turn on a ground of the filter's own, whatever the store says or has said.
-    pub fn refuse(&mut self, host: &impl Host, verdict: Verdict, refusal: Refusal) {
+    pub fn refuse(&mut self, host: &impl Host, verdict: Fate, refusal: Refusal) {
         log::debug!("turn {:x}: {}", self.admit.id.0, verdict.name());
         self.stop_asking(host);
         self.objection = Some((verdict, refusal));
@@ -168,7 +168,7 @@ impl Account {
             self.take_verdict(host, Ok(verdict), now);
         } else if objects {
             let refusal = Refusal::unchecked("a limit's predicate could not be evaluated");
-            self.refuse(host, Verdict::FailedClosed, refusal);
+            self.refuse(host, Fate::FailedClosed, refusal);
         } else if let Some(verdict) = self.refusal_by_notes(host, now) {
             self.take_verdict(host, Ok(verdict), now);
         } else if !self.admit.checks.is_empty() {
@@ -247,15 +247,13 @@ impl Account {
 }
 
 /// A request that names no model and is not known to run one, such as an upload, is let be.
-fn objection_to_model(selection: &Selection, ask: &Ask<'_>) -> Option<(Verdict, Refusal)> {
+fn objection_to_model(selection: &Selection, ask: &Ask<'_>) -> Option<(Fate, Refusal)> {
     if ask.model.is_none() && !ask.is_inference {
         return None;
     }
     Some(match selection.refusal.as_ref()? {
-        tokenweir_plan::Refusal::Uncovered => (Verdict::Uncovered, Refusal::uncovered(ask.model)),
-        tokenweir_plan::Refusal::Unpriced { .. } => {
-            (Verdict::Unpriced, Refusal::unpriced(ask.model))
-        }
+        tokenweir_plan::Refusal::Uncovered => (Fate::Uncovered, Refusal::uncovered(ask.model)),
+        tokenweir_plan::Refusal::Unpriced { .. } => (Fate::Unpriced, Refusal::unpriced(ask.model)),
     })
 }
 

@@ -16,7 +16,7 @@ use tokenweir_ledger::{Admit, Bill, Check, OnceKey, Standing, StoreError};
 use tokenweir_plan::{Applied, Limit, Selection, Serving};
 
 pub use self::cost::Spent;
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::reply::Refusal;
 use crate::store::{Answer, InFlight, Receipts, Token};
 use crate::{Host, Worker};
@@ -40,7 +40,7 @@ pub struct Account {
     admit: Admit,
     check: StoreCheck,
     /// A ground for refusal that is the filter's own, and stands whatever the store says.
-    objection: Option<(Verdict, Refusal)>,
+    objection: Option<(Fate, Refusal)>,
     /// A limit was left out because its predicate failed.
     has_skipped_limit: bool,
     /// An earlier turn's charge may still be on its way to the store.

@@ -11,7 +11,7 @@ use tokenweir_ledger::{Check, Standing};
 
 use super::{Account, Line, StoreCheck};
 use crate::Host;
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::reply::{Refusal, limit_headers};
 use crate::store::{Note, Topic};
 
@@ -153,7 +153,7 @@ impl Account {
             && let Some((check, standing)) = checks.get(index).zip(standings.get(index))
         {
             let refusal = Refusal::spent(&check.counter.limit, standing);
-            self.refuse(host, Verdict::Refused, refusal);
+            self.refuse(host, Fate::Refused, refusal);
         }
     }
 }

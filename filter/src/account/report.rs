@@ -5,26 +5,26 @@ use tokenweir_ledger::Standing;
 use tokenweir_meter::Source;
 
 use super::{Account, Decision, Line, StoreCheck};
-use crate::record::{self, Record, Verdict};
+use crate::record::{self, Fate, Record};
 use crate::reply::{Refusal, limit_headers};
 use crate::{Host, Worker};
 
 impl Account {
     /// What has become of the turn, were it to end now.
-    pub fn verdict(&self) -> Verdict {
+    pub fn verdict(&self) -> Fate {
         if let Some((verdict, _)) = &self.objection {
             return *verdict;
         }
         match (&self.check, self.decision()) {
-            (StoreCheck::Awaited(_) | StoreCheck::Abandoned, _) => Verdict::Abandoned,
-            (StoreCheck::Failed { .. }, Decision::Refused) => Verdict::FailedClosed,
-            (StoreCheck::Failed { .. }, _) => Verdict::FailedOpen,
-            (_, Decision::Refused) if self.is_refused_by_holds() => Verdict::Held,
-            (_, Decision::Refused) => Verdict::Refused,
-            _ if self.has_skipped_limit => Verdict::FailedOpen,
-            _ if self.has_limits() => Verdict::Admitted,
-            _ if self.selection.exempt => Verdict::Exempt,
-            _ => Verdict::Unmatched,
+            (StoreCheck::Awaited(_) | StoreCheck::Abandoned, _) => Fate::Abandoned,
+            (StoreCheck::Failed { .. }, Decision::Refused) => Fate::FailedClosed,
+            (StoreCheck::Failed { .. }, _) => Fate::FailedOpen,
+            (_, Decision::Refused) if self.is_refused_by_holds() => Fate::Held,
+            (_, Decision::Refused) => Fate::Refused,
+            _ if self.has_skipped_limit => Fate::FailedOpen,
+            _ if self.has_limits() => Fate::Admitted,
+            _ if self.selection.exempt => Fate::Exempt,
+            _ => Fate::Unmatched,
         }
     }
 
@@ -81,7 +81,7 @@ impl Account {
     /// Writes the usage record of a closed account. A turn under no limit has none.
     pub fn publish_record(&self, host: &impl Host) {
         let verdict = self.verdict();
-        if verdict == Verdict::Unmatched {
+        if verdict == Fate::Unmatched {
             return;
         }
         let bill = self.dollars();
@@ -98,7 +98,7 @@ impl Account {
         let Worker { matcher, stats, .. } = &*self.worker;
         let (verdict, reading) = (self.verdict(), self.reading());
         stats.verdict(host, verdict);
-        if verdict == Verdict::Unmatched {
+        if verdict == Fate::Unmatched {
             return;
         }
         let is_over = |line: &Line<'_>| line.standing.is_some_and(|standing| !standing.has_room());
@@ -112,7 +112,7 @@ impl Account {
             stats.source(host, reading.source);
         }
         let is_unpriced = || self.dollars().is_some_and(|bill| bill.unpriced);
-        if verdict == Verdict::Unpriced || (reading.source != Source::None && is_unpriced()) {
+        if verdict == Fate::Unpriced || (reading.source != Source::None && is_unpriced()) {
             stats.unpriced(host, reading.model().or(self.model()));
         }
         if self.was_served() || self.entered_at().is_some() {
@@ -146,7 +146,7 @@ impl Account {
 
     /// Whether the store said yes to a turn that a charge on its way leaves no room for.
     fn is_overruled(&self) -> bool {
-        matches!(self.objection, Some((Verdict::Refused, _)))
+        matches!(self.objection, Some((Fate::Refused, _)))
     }
 
     /// Whether the store would have said yes but for other requests' holds.

@@ -9,7 +9,7 @@ use super::ai_gateway;
 use super::inbound::Inbound;
 use crate::account::{Account, Decision, Spent};
 use crate::head::{Ask, Head};
-use crate::record::{Record, Verdict};
+use crate::record::{Fate, Record};
 use crate::reply::Refusal;
 use crate::{Host, Side, Worker};
 
@@ -21,7 +21,7 @@ pub enum Judging {
     /// Its limits are known, and the account has the verdict or is waiting for it.
     Made(Account),
     /// It was refused before its limits were known.
-    Rejected(Verdict, Refusal),
+    Rejected(Fate, Refusal),
 }
 
 /// All that a request is judged by.
@@ -85,7 +85,7 @@ impl Judging {
         if let Some((kind, refusal)) = case.unmeterable() {
             case.worker.stats.unmetered(host, kind);
             if case.worker.matcher.plan().settings.refuse_unmetered {
-                return self.refuse(host, Verdict::Unmeterable, refusal);
+                return self.refuse(host, Fate::Unmeterable, refusal);
             }
         }
         self.advance(host, case, None);
@@ -105,7 +105,7 @@ impl Judging {
             return;
         }
         if let Some(error) = case.fatal_error() {
-            self.refuse(host, Verdict::Unreadable, Refusal::unreadable(error));
+            self.refuse(host, Fate::Unreadable, Refusal::unreadable(error));
         } else if case.inbound.is_read() || !case.needs_body() {
             self.conclude(host, case, selection);
         }
@@ -141,7 +141,7 @@ impl Judging {
     }
 
     /// Refuses the request on a ground of the filter's own.
-    pub fn refuse(&mut self, host: &impl Host, verdict: Verdict, refusal: Refusal) {
+    pub fn refuse(&mut self, host: &impl Host, verdict: Fate, refusal: Refusal) {
         match self.account_mut() {
             Some(account) => account.refuse(host, verdict, refusal),
             None => *self = Self::Rejected(verdict, refusal),
@@ -166,7 +166,7 @@ impl Judging {
             return account.publish_record(host);
         }
         let Self::Rejected(verdict, _) = self else {
-            return worker.stats.verdict(host, Verdict::Abandoned);
+            return worker.stats.verdict(host, Fate::Abandoned);
         };
         worker.stats.verdict(host, *verdict);
         Record::new(None, &Reading::default(), *verdict).publish(host);

@@ -23,7 +23,7 @@ use tokenweir_plan::Needs;
 use self::call::Call;
 pub(crate) use self::redirects::Redirects;
 use crate::head::Head;
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::socket::{self, Socket};
 use crate::store::Token;
 use crate::{Flow, Host, Worker, balance};
@@ -97,7 +97,7 @@ impl Exchange {
             let (head, has_body) = (Box::new(head), !end_of_stream);
             self.handler = Handler::Unmatched { head, has_body };
         } else {
-            stats.verdict(host, Verdict::Unmatched);
+            stats.verdict(host, Fate::Unmatched);
         }
         Flow::Continue
     }
@@ -191,10 +191,10 @@ impl Exchange {
     pub fn on_end(&mut self, host: &impl Host) {
         match std::mem::replace(&mut self.handler, Handler::Nobody) {
             Handler::Nobody => {}
-            Handler::Unmatched { .. } => self.worker.stats.verdict(host, Verdict::Unmatched),
+            Handler::Unmatched { .. } => self.worker.stats.verdict(host, Fate::Unmatched),
             Handler::Call(call) => call.end(host),
             Handler::Socket(socket) => socket.end(host),
-            Handler::Balance(_) => self.worker.stats.verdict(host, Verdict::Exempt),
+            Handler::Balance(_) => self.worker.stats.verdict(host, Fate::Exempt),
         }
         self.tell_worker();
     }
@@ -223,7 +223,7 @@ impl Exchange {
             let call = Call::new(&self.worker, *head, needs, !has_body);
             self.handler = Handler::Call(Box::new(call));
         } else {
-            stats.verdict(host, Verdict::Unmatched);
+            stats.verdict(host, Fate::Unmatched);
         }
     }
 

@@ -9,7 +9,7 @@ use tokenweir_socket::Api;
 
 use crate::account::{Account, Decision, Spent};
 use crate::head::{Ask, Head};
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::reply::{Caller, Refusal};
 use crate::{Host, Side, Worker};
 
@@ -61,7 +61,7 @@ impl Handshake {
         };
         let mut account = Account::look(host, worker, head, &ask);
         if let Some(error) = meter.error() {
-            account.refuse(host, Verdict::Unreadable, Refusal::unreadable(error));
+            account.refuse(host, Fate::Unreadable, Refusal::unreadable(error));
         }
         let model = meter.shared_model().cloned();
         account.set_model(model.clone());
@@ -75,14 +75,14 @@ impl Handshake {
     /// Holds end soon, so they are no ground to refuse a whole connection.
     pub fn decision(&self) -> Decision {
         match self.verdict() {
-            Verdict::Admitted => Decision::Passes,
+            Fate::Admitted => Decision::Passes,
             _ => self.account.decision(),
         }
     }
 
-    pub fn verdict(&self) -> Verdict {
+    pub fn verdict(&self) -> Fate {
         match self.account.verdict() {
-            Verdict::Held => Verdict::Admitted,
+            Fate::Held => Fate::Admitted,
             verdict => verdict,
         }
     }

@@ -7,7 +7,7 @@ use tokenweir_meter::{Reading, Source};
 
 use crate::Host;
 use crate::account::{Account, Decision};
-use crate::record::{Cost, Record, Verdict};
+use crate::record::{Cost, Fate, Record};
 
 /// The most counters that are listed by tenant. A key can come from a client's messages.
 const MAX_COUNTERS: usize = 64;
@@ -19,7 +19,7 @@ const MIXED: &str = "(mixed)";
 #[derive(Default)]
 pub struct Total {
     /// That of the turns that were served, or else of the latest that a limit covered.
-    verdict: Option<Verdict>,
+    verdict: Option<Fate>,
     model: Option<Rc<str>>,
     reading: Reading,
     /// Nanodollars, and the entry that gave them.
@@ -43,15 +43,15 @@ impl Total {
     /// Adds a closed account, which is a turn's or else a transcription's.
     pub fn add(&mut self, account: &Account, is_turn: bool) {
         let (verdict, reading) = (account.verdict(), account.reading());
-        if verdict == Verdict::Unmatched {
+        if verdict == Fate::Unmatched {
             return;
         }
         let passed = account.decision() == Decision::Passes;
-        if self.verdict != Some(Verdict::FailedOpen) && (passed || self.served == 0) {
+        if self.verdict != Some(Fate::FailedOpen) && (passed || self.served == 0) {
             self.verdict = Some(verdict);
         }
         self.served += u64::from(is_turn && passed);
-        self.refused += u64::from(is_turn && !passed && verdict != Verdict::Abandoned);
+        self.refused += u64::from(is_turn && !passed && verdict != Fate::Abandoned);
         account.costs().for_each(|cost| self.add_cost(&cost));
 
         // Until something is used, the model is the latest that was asked for.
@@ -79,9 +79,9 @@ impl Total {
     }
 
     /// Publishes the record, unless no limit covered anything on the connection.
-    pub fn publish(mut self, host: &impl Host, handshake: &Account, its_verdict: Verdict) {
+    pub fn publish(mut self, host: &impl Host, handshake: &Account, its_verdict: Fate) {
         let verdict = self.verdict.unwrap_or(its_verdict);
-        if verdict == Verdict::Unmatched {
+        if verdict == Fate::Unmatched {
             return;
         }
         if self.verdict.is_none() {

@@ -10,7 +10,7 @@ use tokenweir_socket::{Api, Conversation, Event, MAX_TURNS, Purpose, Question, T
 use super::total::Total;
 use crate::account::{Account, Decision, earliest};
 use crate::head::{Ask, Head};
-use crate::record::Verdict;
+use crate::record::Fate;
 use crate::reply::{Caller, Refusal};
 use crate::store::Token;
 use crate::{Host, Worker};
@@ -186,9 +186,9 @@ impl Turns {
         let (worker, head) = (&self.worker, &self.head);
         let ask = self.ask_of(&question);
         let objection = match question.purpose {
-            Purpose::TooManyTurns => Some((Verdict::Held, Refusal::too_many_turns(MAX_TURNS))),
+            Purpose::TooManyTurns => Some((Fate::Held, Refusal::too_many_turns(MAX_TURNS))),
             Purpose::Unreadable(error) if self.must_be_readable(error) => {
-                Some((Verdict::Unreadable, Refusal::unreadable(&error)))
+                Some((Fate::Unreadable, Refusal::unreadable(&error)))
             }
             _ => None,
         };
@@ -288,7 +288,7 @@ impl Turns {
         let is_look = matches!(question.purpose, Purpose::Look | Purpose::Unreadable(_));
         // The holds may be those of this connection's own turn, which will have ended by the time
         // that the server starts the next.
-        if is_look && account.verdict() == Verdict::Held {
+        if is_look && account.verdict() == Fate::Held {
             return None;
         }
         account.refusal_with_headers()

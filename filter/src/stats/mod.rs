@@ -12,7 +12,7 @@ use tokenweir_plan::{Limit, Role};
 
 use self::metric::{Batch, Counter, Family, Gauge};
 use crate::Host;
-use crate::record::Verdict;
+use crate::record::Fate;
 
 /// A worker writes each kind of log line at most this often, in milliseconds.
 const LOG_INTERVAL: u64 = 5000;
@@ -34,7 +34,7 @@ const ROLES: [(Role, &str); 4] = [
 /// Stats with fixed names exist from the start, so that a rate over them sees the first event.
 /// Those of a limit appear on first use, since a plan may have thousands.
 pub struct Stats {
-    verdicts: Family<Verdict, { Verdict::ALL.len() }>,
+    verdicts: Family<Fate, { Fate::ALL.len() }>,
     sources: Family<Source, 3>,
     store_failures: Family<StoreError, { StoreError::ALL.len() }>,
     expression_failures: Family<Role, 4>,
@@ -74,7 +74,7 @@ impl Stats {
             verdicts: Family::new(
                 host,
                 "requests;verdict",
-                Verdict::ALL.map(|verdict| (verdict, verdict.name())),
+                Fate::ALL.map(|verdict| (verdict, verdict.name())),
             ),
             sources: Family::new(
                 host,
@@ -115,7 +115,7 @@ impl Stats {
         MEMORY_SHARE.set(self.vm_memory_bytes.share.get());
     }
 
-    pub fn verdict(&self, host: &impl Host, verdict: Verdict) {
+    pub fn verdict(&self, host: &impl Host, verdict: Fate) {
         self.verdicts.count(host, &self.batch, verdict);
     }
 

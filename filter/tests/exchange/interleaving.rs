@@ -304,7 +304,11 @@ impl Run {
         let (token, call) = self.rig.envoy.calls.borrow_mut().remove(0);
         let now = self.rig.envoy.now.get();
         let reply = (event != Event::StoreCallIsLost).then(|| self.rig.service.answer(&call, now));
-        let reply = reply.filter(|_| event == Event::StoreAnswers);
+        let reply = if event == Event::StoreAnswers {
+            reply
+        } else {
+            None
+        };
         self.store_failed |= reply.is_none();
         self.rig
             .deliver(token, reply.as_deref().ok_or(StoreError::Timeout));

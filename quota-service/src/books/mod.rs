@@ -6,7 +6,7 @@ pub mod audit;
 pub mod sums;
 pub mod warn;
 
-pub(crate) mod account;
+pub(crate) mod allowance;
 pub(crate) mod chart;
 pub(crate) mod names;
 pub(crate) mod period;

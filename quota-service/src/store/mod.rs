@@ -12,8 +12,10 @@ mod path;
 mod redis;
 mod retention;
 
-use std::{ops::Deref, sync::Arc};
+use std::{ops::Deref, path::PathBuf, sync::Arc};
 
+use anyhow::ensure;
+use clap::{Args, value_parser};
 use tokenweir_ledger::{Admit, Check, Counter, Limit, Stamp, Standing, Tenant, Update, Verdict};
 
 pub use self::{
@@ -37,6 +39,22 @@ use crate::{
 /// How many counters one step of a whole listing asks for.
 const STEP: usize = 2000;
 
+/// The command line's choice of a store.
+#[derive(Args)]
+pub struct StoreOptions {
+    /// Keep the counters and books in this folder, for one replica; it is made if need be
+    #[arg(long, env = "QUOTA_SERVICE_DATA", value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Without --data or --redis: how many live counters fit in memory
+    #[arg(long, env = "QUOTA_SERVICE_MEMORY_CAPACITY", value_name = "N")]
+    #[arg(default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..))]
+    pub memory_capacity: u32,
+    /// How many whole months of history to keep, besides the current one
+    #[arg(long, env = "QUOTA_SERVICE_HISTORY_MONTHS", value_name = "N")]
+    #[arg(default_value_t = Retention::default().months, value_parser = value_parser!(u32).range(0..=1200))]
+    pub history_months: u32,
+}
+
 /// A [`Backend`], to which it dereferences, and the catalog of the limits that pass through it.
 pub struct Store {
     backend: Box<dyn Backend>,
@@ -46,6 +64,29 @@ pub struct Store {
 }
 
 impl Store {
+    /// The store that the command line asks for.
+    pub fn open(
+        options: &StoreOptions,
+        redis: &cli::Redis,
+        metrics: &Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
+        let retention = Retention {
+            months: options.history_months,
+        };
+        if let Some(folder) = &options.data {
+            let advice =
+                "--data and --redis are both set: keep one. `move` copies a folder to Redis";
+            ensure!(redis.urls.is_empty(), advice);
+            return Self::disk(folder, Clock::System, retention);
+        }
+        if !redis.urls.is_empty() {
+            return Self::redis(redis, Clock::System, retention, metrics.clone());
+        }
+        log::info!("counting in memory: spend is lost on exit and not shared with other replicas");
+        let capacity = options.memory_capacity as usize;
+        Ok(Self::memory(capacity, Clock::System, retention))
+    }
+
     /// Joins a backend to the catalog whose changes it saves.
     pub fn new(backend: Box<dyn Backend>, catalog: Arc<Catalog>) -> Self {
         Self {

@@ -9,7 +9,7 @@ use axum::{
 use tokenweir_ledger::{Tenant, UNLIMITED, Unit, tally::MAX_HOLDS};
 
 use super::{
-    Answer, Asked, Memory, Served,
+    Answer, Memory, Parsed, Served,
     counters::{answer, named_by, takes_only},
     limits::{Known, ambiguous},
 };
@@ -81,7 +81,7 @@ pub async fn limit(State(admin): Served, caller: Caller, body: Sent) -> Answer<C
     apply(&admin, caller, &found, action).await
 }
 
-pub async fn list(State(admin): Served, query: Asked<AuditQuery>) -> Answer<Audit> {
+pub async fn list(State(admin): Served, query: Parsed<AuditQuery>) -> Answer<Audit> {
     let AuditQuery { policy, page_size } = query?.0;
     let changes = (audit::list(&admin.store).await?)
         .filter(|change| policy.as_ref().is_none_or(|name| *name == change.policy))
@@ -124,6 +124,6 @@ async fn apply(
             Action::SetLimit(_) | Action::ClearLimit => admin.metrics.limits.inc(),
         };
     }
-    memory.accounts.clear().await;
+    memory.allowances.clear().await;
     answer(&admin.store, found).await
 }

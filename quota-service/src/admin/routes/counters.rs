@@ -6,19 +6,19 @@ use axum::{Json, extract::State};
 use tokenweir_ledger::Tenant;
 
 use super::{
-    Answer, Asked, Served,
+    Answer, Parsed, Served,
     limits::{self, Known},
 };
 use crate::{
     admin::api::{CounterRow, Counters, CountersQuery, Error, LimitRow, Target},
-    books::{account, names},
+    books::{allowance, names},
     store::Store,
 };
 
 const DEFAULT_PAGE_SIZE: usize = 100;
 const MAX_PAGE_SIZE: usize = 1000;
 
-pub async fn list(State(admin): Served, query: Asked<CountersQuery>) -> Answer<Counters> {
+pub async fn list(State(admin): Served, query: Parsed<CountersQuery>) -> Answer<Counters> {
     let (store, query) = (&admin.store, query?.0);
     let size = query.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
     if !(1..=MAX_PAGE_SIZE).contains(&size) {
@@ -50,7 +50,7 @@ pub async fn list(State(admin): Served, query: Asked<CountersQuery>) -> Answer<C
     }))
 }
 
-pub async fn spend(State(admin): Served, query: Asked<Target>) -> Answer<Counters> {
+pub async fn spend(State(admin): Served, query: Parsed<Target>) -> Answer<Counters> {
     let target = query?.0;
     takes_only(&target, &[])?;
     answer(&admin.store, &named_by(&admin.store, &target).await?).await
@@ -117,18 +117,18 @@ pub async fn answer(store: &Store, found: &[(Known, Tenant)]) -> Answer<Counters
 }
 
 async fn rows(store: &Store, known: &Known, tenants: &[Tenant]) -> Result<Vec<CounterRow>, Error> {
-    let accounts = account::read(store, &known.listing, tenants).await?;
-    let row = |account: &account::Account| CounterRow {
+    let allowances = allowance::read(store, &known.listing, tenants).await?;
+    let row = |allowance: &allowance::Allowance| CounterRow {
         limit: LimitRow {
-            ceiling: account.limit,
+            ceiling: allowance.limit,
             ..known.row()
         },
-        tenant: account.tenant.to_string(),
-        used: account.spend.used,
-        held: account.spend.held,
-        granted: account.spend.granted,
-        standing_limit: account.spend.limit.is_some(),
-        reset_seconds: account.spend.reset.div_ceil(1000),
+        tenant: allowance.tenant.to_string(),
+        used: allowance.spend.used,
+        held: allowance.spend.held,
+        granted: allowance.spend.granted,
+        standing_limit: allowance.spend.limit.is_some(),
+        reset_seconds: allowance.spend.reset.div_ceil(1000),
     };
-    Ok(accounts.iter().map(row).collect())
+    Ok(allowances.iter().map(row).collect())
 }

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use axum::{Json, extract::State, http::StatusCode};
 use tokenweir_ledger::Tenant;
 
-use super::{Answer, Asked, Served};
+use super::{Answer, Parsed, Served};
 use crate::{
     admin::api::{Error, LimitRow, LimitTenants, Limits, LimitsQuery, Tenants},
-    books::{account, audit},
+    books::{allowance, audit},
     store::{Listing, Store},
 };
 
@@ -25,7 +25,7 @@ pub struct Known {
     pub is_retired: bool,
 }
 
-pub async fn list(State(admin): Served, query: Asked<LimitsQuery>) -> Answer<Limits> {
+pub async fn list(State(admin): Served, query: Parsed<LimitsQuery>) -> Answer<Limits> {
     let known = known(&admin.store, query?.policy.as_deref()).await?;
     let limits = known.iter().map(Known::row).collect();
     Ok(Json(Limits { limits }))
@@ -33,11 +33,11 @@ pub async fn list(State(admin): Served, query: Asked<LimitsQuery>) -> Answer<Lim
 
 /// Commands match a name against this list on their own side, so that a name which turns out to be
 /// a credential is never sent.
-pub async fn tenants(State(admin): Served, query: Asked<LimitsQuery>) -> Answer<Tenants> {
+pub async fn tenants(State(admin): Served, query: Parsed<LimitsQuery>) -> Answer<Tenants> {
     let store = &admin.store;
     let known = known(store, query?.policy.as_deref()).await?;
     let listings: Vec<_> = known.iter().map(|known| known.listing.clone()).collect();
-    let counted = account::tenants(store, &listings).await?;
+    let counted = allowance::tenants(store, &listings).await?;
     // A reset may leave no counter behind.
     let mut changed = HashMap::<_, Vec<_>>::new();
     for change in audit::list(store).await? {

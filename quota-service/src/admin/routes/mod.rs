@@ -19,25 +19,25 @@ use tokio::sync::Semaphore;
 
 use self::cache::Cache;
 use super::{Admin, api::Error};
-use crate::books::{account::Account, report::Rows};
+use crate::books::{allowance::Allowance, report::Rows};
 
 /// How many reports may be under way at once, which bounds their memory.
 const MAX_REPORTS: usize = 8;
 
 type Answer<T> = Result<Json<T>, Error>;
-type Asked<T> = Result<Query<T>, QueryRejection>;
+type Parsed<T> = Result<Query<T>, QueryRejection>;
 type Served = State<Arc<Admin>>;
 
 /// What the routes keep between calls.
 struct Memory {
-    accounts: Cache<Vec<Account>>,
+    allowances: Cache<Vec<Allowance>>,
     totals: Cache<(Rows, bool)>,
     reports: Arc<Semaphore>,
 }
 
 pub fn router() -> Router<Arc<Admin>> {
     let memory = Memory {
-        accounts: Cache::default(),
+        allowances: Cache::default(),
         totals: Cache::default(),
         reports: Arc::new(Semaphore::new(MAX_REPORTS)),
     };

@@ -12,7 +12,7 @@ use axum::{
 use clap::ValueEnum;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Asked, Memory, Served, counters::stored_tenant, limits};
+use super::{Memory, Parsed, Served, counters::stored_tenant, limits};
 use crate::{
     admin::api::{Error, Format, ReportQuery},
     books::{
@@ -32,7 +32,7 @@ pub struct Budget {
 pub async fn report(
     State(admin): Served,
     Extension(memory): Extension<Arc<Memory>>,
-    query: Asked<ReportQuery>,
+    query: Parsed<ReportQuery>,
 ) -> Result<Response, Error> {
     let (store, query) = (admin.store.clone(), query?.0);
     let by = keys(query.by.as_deref().unwrap_or("tenant"))?;

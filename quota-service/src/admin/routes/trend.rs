@@ -6,7 +6,7 @@ use axum::{Extension, Json, extract::State};
 use serde::{Deserialize, Serialize};
 use tokenweir_ledger::{Date, NANODOLLARS_PER_DOLLAR, Totals, Unit, history::OTHER_MODELS};
 
-use super::{Answer, Asked, Memory, Served, counters::stored_tenant, report::budgets};
+use super::{Answer, Memory, Parsed, Served, counters::stored_tenant, report::budgets};
 use crate::{
     admin::api::{Amount, Error},
     books::{
@@ -60,7 +60,7 @@ struct Model {
 pub async fn trend(
     State(admin): Served,
     Extension(memory): Extension<Arc<Memory>>,
-    query: Asked<TrendQuery>,
+    query: Parsed<TrendQuery>,
 ) -> Answer<Trend> {
     let (store, query) = (&admin.store, query?.0);
     let found = budgets(store, Some(&query.policy), query.domain.as_deref()).await?;

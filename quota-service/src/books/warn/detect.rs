@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Shared, touched::is_watched, warning::Reached};
 use crate::{
-    books::account::{self, Account},
+    books::allowance::{self, Allowance},
     store::{Failure, Listing, Shelf},
 };
 
@@ -73,8 +73,8 @@ impl Detector {
         let spends = (self.shared.store.spends(&listing(&counters[0]), &tenants)).await?;
         for (counter, spend) in counters.iter().zip(spends) {
             let listing = listing(counter);
-            let account = Account::new(&listing, counter.tenant.clone(), spend);
-            self.announce(&listing, &account, now).await?;
+            let allowance = Allowance::new(&listing, counter.tenant.clone(), spend);
+            self.announce(&listing, &allowance, now).await?;
         }
         Ok(())
     }
@@ -86,13 +86,13 @@ impl Detector {
         listings.retain(|one| {
             is_watched(&one.limit) && (one.is_described || !one.limit.details.is_budget)
         });
-        let tenants = account::tenants(&store, &listings).await?;
+        let tenants = allowance::tenants(&store, &listings).await?;
         for (mut listing, tenants) in listings.into_iter().zip(tenants) {
             // The latest check's ceiling may be another tenant's.
             listing.ceiling = None;
             let (tenants, now): (Vec<_>, _) = (tenants.into_iter().collect(), store.now());
-            for account in account::read(&store, &listing, &tenants).await? {
-                self.announce(&listing, &account, now).await?;
+            for allowance in allowance::read(&store, &listing, &tenants).await? {
+                self.announce(&listing, &allowance, now).await?;
             }
         }
         Ok(())
@@ -101,16 +101,16 @@ impl Detector {
     async fn announce(
         &mut self,
         listing: &Listing,
-        account: &Account,
+        allowance: &Allowance,
         now: u64,
     ) -> Result<(), Failure> {
         let mut thresholds = BTreeSet::from([100]);
         thresholds.extend(&listing.limit.details.warn_at);
-        thresholds.retain(|&percent| account.used > 0 && account.has_reached(percent));
+        thresholds.retain(|&percent| allowance.used > 0 && allowance.has_reached(percent));
         for percent in thresholds {
             let reached = Reached {
                 listing,
-                account,
+                allowance,
                 percent,
                 now,
             };

@@ -7,7 +7,7 @@ use tokenweir_ledger::Window;
 
 use crate::{
     admin::api::Amount,
-    books::{account::Account, names, period},
+    books::{allowance::Allowance, names, period},
     store::Listing,
 };
 
@@ -18,7 +18,7 @@ const MARGIN: u64 = 3_600_000;
 /// A threshold that a counter has reached.
 pub struct Reached<'a> {
     pub listing: &'a Listing,
-    pub account: &'a Account,
+    pub allowance: &'a Allowance,
     pub percent: u32,
     /// From just before the counter was read.
     pub now: u64,
@@ -43,7 +43,7 @@ pub struct Warning {
 impl Reached<'_> {
     /// Names this warning on the shelf and among the flags. Every replica arrives at the same key.
     pub fn key(&self) -> String {
-        let (prefix, tenant) = (self.listing.prefix(), &self.account.tenant);
+        let (prefix, tenant) = (self.listing.prefix(), &self.allowance.tenant);
         let (percent, end) = (self.percent, self.period_end().unwrap_or(0));
         format!(
             "warned-{}",
@@ -60,13 +60,13 @@ impl Reached<'_> {
     }
 
     pub fn warning(&self) -> Warning {
-        let (limit, account) = (&self.listing.limit, self.account);
+        let (limit, allowance) = (&self.listing.limit, self.allowance);
         let id = format!(
             "msg_{}",
             hash(&format!("{} {}", self.key(), self.quiet_until()))
         );
-        let (tenant, route) = names::name_and_route(limit, &account.tenant);
-        let (unit, ceiling) = (limit.details.unit, account.ceiling().unwrap_or_default());
+        let (tenant, route) = names::name_and_route(limit, &allowance.tenant);
+        let (unit, ceiling) = (limit.details.unit, allowance.ceiling().unwrap_or_default());
         let text = self.text(&names::shown(&tenant, route.as_deref()), ceiling);
         let body = json!({
             "id": id,
@@ -79,7 +79,7 @@ impl Reached<'_> {
             "route": route,
             "percent": self.percent,
             "unit": unit.name(),
-            "used": Amount::new(unit, account.used),
+            "used": Amount::new(unit, allowance.used),
             "ceiling": Amount::new(unit, ceiling),
             "resets_at": self.period_end().map(period::instant),
             "text": for_slack(&text),
@@ -98,7 +98,8 @@ impl Reached<'_> {
 
     fn text(&self, who: &str, ceiling: u64) -> String {
         let (limit, percent) = (&self.listing.limit, self.percent);
-        let [used, ceiling] = [self.account.used, ceiling].map(|one| limit.details.unit.show(one));
+        let [used, ceiling] =
+            [self.allowance.used, ceiling].map(|one| limit.details.unit.show(one));
         let (name, policy) = (&limit.name, &limit.policy);
         let kind = if limit.details.is_shadow {
             "shadow limit"
@@ -113,7 +114,7 @@ impl Reached<'_> {
     /// The end of the window that the spend was read in, even if that has ended since.
     fn period_end(&self) -> Option<u64> {
         let limit = &self.listing.limit;
-        let near_end = (self.now.saturating_add(self.account.spend.reset)).saturating_sub(60_000);
+        let near_end = (self.now.saturating_add(self.allowance.spend.reset)).saturating_sub(60_000);
         match limit.window {
             Window::Sliding { .. } => None,
             _ => Some(limit.expiry(near_end)),

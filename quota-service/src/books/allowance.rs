@@ -18,7 +18,7 @@ const SETTLING_IN: u64 = 100;
 
 /// One tenant's counter, with the ceiling that applies to it.
 #[derive(Clone, Debug)]
-pub struct Account {
+pub struct Allowance {
     pub tenant: Tenant,
     pub spend: Spend,
     /// The standing limit, else the policy's, without grants. `None` if no proxy has said.
@@ -36,7 +36,7 @@ pub struct Period {
     pub end: u64,
 }
 
-impl Account {
+impl Allowance {
     pub fn new(listing: &Listing, tenant: Tenant, spend: Spend) -> Self {
         let of_policy = listing.limit.ceiling_of(&tenant).or(listing.ceiling);
         let (used, held) = match listing.limit.details.unit {
@@ -106,14 +106,14 @@ pub async fn read(
     store: &Store,
     listing: &Listing,
     tenants: &[Tenant],
-) -> Result<Vec<Account>, Failure> {
-    let mut accounts = Vec::with_capacity(tenants.len());
+) -> Result<Vec<Allowance>, Failure> {
+    let mut allowances = Vec::with_capacity(tenants.len());
     for batch in tenants.chunks(BATCH) {
         let spends = store.spends(listing, batch).await?;
-        let account = |(tenant, spend)| Account::new(listing, tenant, spend);
-        accounts.extend(batch.iter().cloned().zip(spends).map(account));
+        let allowance = |(tenant, spend)| Allowance::new(listing, tenant, spend);
+        allowances.extend(batch.iter().cloned().zip(spends).map(allowance));
     }
-    Ok(accounts)
+    Ok(allowances)
 }
 
 /// For each limit, the tenants that have a counter, a standing limit or an exception.
@@ -135,9 +135,9 @@ pub async fn tenants(
     Ok(found)
 }
 
-/// Every account under a limit, in the order of their stored spellings. Each page of counters is
+/// Every allowance under a limit, in the order of their stored spellings. Each page of counters is
 /// read while the next is being found.
-pub async fn read_all(store: &Store, listing: &Listing) -> Result<Vec<Account>, Failure> {
+pub async fn read_all(store: &Store, listing: &Listing) -> Result<Vec<Allowance>, Failure> {
     let mut named: Vec<_> = listing.limit.details.exceptions.keys().cloned().collect();
     if !listing.per_tenant {
         named.push(Tenant::default());
@@ -148,11 +148,11 @@ pub async fn read_all(store: &Store, listing: &Listing) -> Result<Vec<Account>, 
         read(store, listing, &found).await
     };
     let pages = pages(store, std::slice::from_ref(listing)).map_ok(read_page);
-    let mut accounts: Vec<_> = pages.try_buffered(2).try_concat().await?;
-    accounts.extend(read(store, listing, &named).await?);
-    accounts.sort_by(|a, b| a.tenant.cmp(&b.tenant));
-    accounts.dedup_by(|a, b| a.tenant == b.tenant);
-    Ok(accounts)
+    let mut allowances: Vec<_> = pages.try_buffered(2).try_concat().await?;
+    allowances.extend(read(store, listing, &named).await?);
+    allowances.sort_by(|a, b| a.tenant.cmp(&b.tenant));
+    allowances.dedup_by(|a, b| a.tenant == b.tenant);
+    Ok(allowances)
 }
 
 fn pages<'a>(
