@@ -281,11 +281,23 @@ impl Run {
             Event::StoreAnswers | Event::StoreReplyIsLost | Event::StoreCallIsLost => {
                 self.store(event)
             }
-            Event::Tick => self.rig.tick(25),
-            Event::LongWait => self.rig.tick(4500),
+            Event::Tick => self.wait(25),
+            Event::LongWait => self.wait(4500),
             Event::Reset => {}
         }
         self.check_while_running();
+    }
+
+    /// Envoy times a call out, which is an event here. The worker times a piped admit out by itself,
+    /// and the service then answers too late.
+    fn wait(&mut self, milliseconds: u64) {
+        let timeouts = |rig: &Rig| rig.envoy.stat("store_failures;cause=timeout");
+        let (before, unanswered) = (timeouts(&self.rig), self.rig.envoy.calls.borrow().len());
+        self.rig.tick(milliseconds);
+        if self.scenario.is_piped && timeouts(&self.rig) > before {
+            self.store_failed = true;
+            (0..unanswered).for_each(|_| self.store(Event::StoreAnswers));
+        }
     }
 
     fn show(&self, side: Side, piece: Piece) {

@@ -58,7 +58,7 @@ fn a_group_is_judged_as_its_admits_would_be_one_by_one() {
         let admits = random_admits(&mut random, &counters);
         let found = all_at_once(&grouped, &admits);
         for (admit, found) in admits.chunks(1).zip(found) {
-            assert_eq!([found.clone()], *all_at_once(&single, admit));
+            assert_eq!(found, all_at_once(&single, admit)[0]);
             verdicts[usize::from(found.unwrap().admitted)] += 1;
         }
         let pause = random.choice([0, 1500, 600_000]).unwrap();
