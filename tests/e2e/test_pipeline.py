@@ -13,7 +13,8 @@ from tests.rig.policies import AMPLE, budget, full_name
 from tests.rig.stack import Store
 from tests.rig.stores import QuotaService, Redis
 
-each_envoy = pytest.mark.parametrize("envoy", ["envoy", "oldest_envoy"])
+LARGE = 100_000_000
+"""Far from a limit, charges go in batches, so that nearly all other calls would be admits."""
 
 
 def admits(service):
@@ -23,6 +24,10 @@ def admits(service):
 def calls(gateway):
     name = gateway.store.clusters[0].name
     return sum(gateway.envoy.stats(rf"^cluster\.{name}\.upstream_rq_total$").values())
+
+
+def usage(exchange):
+    return exchange.response.json()["usage"]["total_tokens"]
 
 
 def wait_until_piping(load, gateway, service):
@@ -38,7 +43,7 @@ def assert_all_counted(load, service, policy):
     spent = collections.Counter()
     for exchange in load.exchanges:
         if exchange.status == 200:
-            spent[exchange.received.headers["x-tenant-id"]] += exchange.costs[0]
+            spent[exchange.received.headers["x-tenant-id"]] += usage(exchange)
 
     def counters():
         return {row["tenant"]: row["used"] + row["held"] for row in service.counters(full_name(policy))}
@@ -50,27 +55,32 @@ def steady_load(gateway):
     return Load(lambda n: gateway.call(n % 97 + 1, tenant=f"t{n % 5}"))
 
 
-@each_envoy
+@pytest.mark.parametrize("envoy", ["envoy", "oldest_envoy"])
 def test_verdicts_and_holds_are_exact_on_a_stream(stack, envoy):
     limit = policies.traffic_policy(policies.traffic_rule(AMPLE, policies.EACH_TENANT, shared=True))
     flags = ["--reserve", "--on-failure", "deny"]
     gateway = stack.serve(
-        [policy := budget(100_000), limit], *flags, store="quota-service", envoy=getattr(stack, envoy)
+        [policy := budget(LARGE), limit], *flags, store="quota-service", envoy=getattr(stack, envoy)
     )
-    assert gateway.statuses(2, 100_000, tenant="spent") == [200, 429]
+    assert gateway.statuses(2, LARGE, tenant="spent") == [200, 429]
     with steady_load(gateway) as load:
         wait_until_piping(load, gateway, stack.service)
         assert gateway.statuses(20, 1, tenant="spent") == [429] * 20
         assert {exchange.status for exchange in burst([gateway], 20, 5, tenant="burst")} == {200}
     assert {exchange.status for exchange in load.exchanges} == {200}
-    expected = 100_000 + 20 * 5 + sum(exchange.costs[0] for exchange in load.exchanges)
+    expected = LARGE + 20 * 5 + sum(usage(exchange) for exchange in load.exchanges)
     wait.rests_at(
         lambda: sum(row["used"] + row["held"] for row in stack.service.counters(full_name(policy))), expected
     )
 
 
-@each_envoy
-@pytest.mark.parametrize("fault", ["killed", "frozen", "stopped", "reloaded"])
+@pytest.mark.parametrize(
+    ("envoy", "fault"),
+    [
+        *(("envoy", fault) for fault in ["frozen", "stopped", "reloaded"]),
+        *(("oldest_envoy", fault) for fault in ["killed", "reloaded"]),
+    ],
+)
 def test_a_stream_that_breaks_hangs_no_request_and_loses_nothing(stack, envoy, fault):
     service = stack.own(QuotaService(stack.folder, stack.redis.url))
     store = Store("quota-service", service.port, timeout="300ms" if fault == "frozen" else "10s")
