@@ -21,8 +21,13 @@ TARGETS: dict[tuple[str, str], dict[str, float]] = {
 }
 """The most that the first variant's CPU per request should be, as a share of the second's."""
 
-LEFT_OUT = {"native": {"stream", "paced", "zstd"}, "protocol-manager": {"embed"}, "dollars": {"embed"}}
-"""The two rivals would charge these nothing, and the check of dollars knows only a chat's price."""
+LEFT_OUT = {
+    "native": {"stream", "paced", "zstd"},
+    "protocol-manager": {"embed"},
+    "ext-proc": {"zstd"},
+    "dollars": {"embed"},
+}
+"""The rivals would charge these nothing or refuse them, and the check of dollars knows only a chat's price."""
 
 Results = Mapping[str, Mapping[str, Result]]
 """By workload, then by variant."""
