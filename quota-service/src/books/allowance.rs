@@ -147,8 +147,15 @@ pub async fn read_all(store: &Store, listing: &Listing) -> Result<Vec<Allowance>
         let found: Vec<_> = paths.filter_map(|path| Some(path.split()?.1)).collect();
         read(store, listing, &found).await
     };
-    let pages = pages(store, std::slice::from_ref(listing)).map_ok(read_page);
-    let mut allowances: Vec<_> = pages.try_buffered(2).try_concat().await?;
+    let mut allowances: Vec<_> = match store.all_spends(listing).await? {
+        Some(all) => (all.into_iter())
+            .map(|(tenant, spend)| Allowance::new(listing, tenant, spend))
+            .collect(),
+        None => {
+            let pages = pages(store, std::slice::from_ref(listing)).map_ok(read_page);
+            pages.try_buffered(2).try_concat().await?
+        }
+    };
     allowances.extend(read(store, listing, &named).await?);
     allowances.sort_by(|a, b| a.tenant.cmp(&b.tenant));
     allowances.dedup_by(|a, b| a.tenant == b.tenant);

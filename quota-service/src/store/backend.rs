@@ -46,6 +46,12 @@ pub trait Backend: Send + Sync {
     /// Reads the counters of these tenants, in order. Pass about a thousand at a time.
     async fn spends(&self, listing: &Listing, tenants: &[Tenant]) -> Result<Vec<Spend>, Failure>;
 
+    /// Every tenant that [`walk`](Self::walk) would find under a limit, with its counter, if the
+    /// store has a quicker way to them. If a tenant comes twice, the first counts.
+    async fn all_spends(&self, _: &Listing) -> Result<Option<Vec<(Tenant, Spend)>>, Failure> {
+        Ok(None)
+    }
+
     /// Forgets a counter's spend, and its grants if asked. Its history and standing limit stay, and
     /// so do its holds, whose requests are running.
     async fn reset(

@@ -1,5 +1,8 @@
 //! What the service keeps in Redis.
 
+use std::collections::HashMap;
+
+use quota_service::store::Listing;
 use tokenweir_ledger::{Stamp, Window};
 use tonic::Code;
 
@@ -202,4 +205,32 @@ fn domains_prefixes_and_databases_keep_apart() {
     );
     let (_, page) = first.get(&format!("/v1/counters?policy={POLICY}"));
     assert_eq!(page["counters"].as_array().unwrap().len(), 4);
+}
+
+#[test]
+fn reading_all_counters_at_once_agrees_with_reading_each() {
+    let redis = Redis::start("");
+    let (direct, counters) = (Direct::redis(&redis.url()), tenants(3000));
+    direct.settle(&batch(&counters[1..], 7)).unwrap();
+    direct.settle(&batch(&[counter(2, "other")], 9)).unwrap();
+    for counter in &counters[..2] {
+        block_on(direct.store.set_limit(DOMAIN, counter, Some(50))).unwrap();
+    }
+    for (counter, hold_ttl) in [(2, 1000), (2, 60_000), (3, 60_000)] {
+        let mut admit = request(&[check(&counters[counter], 100, 0, 5)]);
+        admit.hold_ttl = hold_ttl;
+        block_on(direct.store.admit(DOMAIN, &admit, Some(stamp()))).unwrap();
+    }
+    direct.pass(2000);
+
+    let listing = Listing::new(DOMAIN, counters[0].limit.clone());
+    let all = block_on(direct.store.all_spends(&listing))
+        .unwrap()
+        .unwrap();
+    let found: HashMap<_, _> = all.into_iter().rev().collect();
+    assert_eq!(found.len(), counters.len());
+    for counter in &counters {
+        assert_eq!(found[&counter.tenant], direct.spend(counter));
+    }
+    assert_eq!(found[&counters[2].tenant].held, 5);
 }

@@ -1,5 +1,7 @@
 //! The names of the keys. They are a stored format: a change to one needs a new [`VERSION`].
 
+use tokenweir_ledger::Tenant;
+
 use crate::store::{Path, Shelf};
 
 /// Covers the keys' names and their contents.
@@ -37,12 +39,17 @@ impl Layout {
 
     /// Matches the main keys and standing limits of the counters whose paths start with `prefix`.
     pub fn counters_pattern(&self, prefix: &str) -> String {
-        format!("{}{{{prefix}*[}}{LIMIT}]", self.root)
+        format!("{}*[}}{LIMIT}]", self.start_of(prefix))
+    }
+
+    /// What the keys of the counters whose paths start with `prefix` start with.
+    pub fn start_of(&self, prefix: &str) -> String {
+        format!("{}{{{prefix}", self.root)
     }
 
     /// Matches the history of the counters whose paths start with `prefix`.
     pub fn history_pattern(&self, prefix: &str) -> String {
-        format!("{}{{{prefix}*}}d*", self.root)
+        self.start_of(prefix) + "*}d*"
     }
 
     /// The counter that a key belongs to, and the key's suffix.
@@ -95,6 +102,13 @@ impl Key {
     pub fn history(&self, month: u32) -> String {
         format!("{}d{month}", self.0)
     }
+}
+
+/// The tenant and the suffix of a key that begins with what [`Layout::start_of`] gave for a limit.
+pub fn tenant_after<'a>(start: &str, key: &'a [u8]) -> Option<(Tenant, &'a str)> {
+    let rest = str::from_utf8(key.strip_prefix(start.as_bytes())?).ok()?;
+    let (tenant, suffix) = rest.split_once('}')?;
+    Some((Tenant::from_text(tenant)?, suffix))
 }
 
 /// The inverse of [`Key::history`], for the suffix alone.

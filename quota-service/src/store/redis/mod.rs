@@ -2,6 +2,7 @@
 
 mod admit;
 mod batch;
+mod census;
 mod gather;
 mod layout;
 mod link;
@@ -133,6 +134,10 @@ impl Backend for Redis {
 
     async fn spends(&self, listing: &Listing, tenants: &[Tenant]) -> Result<Vec<Spend>, Failure> {
         self.read_spends(listing, tenants).await
+    }
+
+    async fn all_spends(&self, listing: &Listing) -> Result<Option<Vec<(Tenant, Spend)>>, Failure> {
+        self.read_all_spends(listing).await
     }
 
     async fn reset(

@@ -34,7 +34,7 @@ struct Read<'a> {
 }
 
 /// The way to Redis, and the time to go by if it is not to be asked for its own.
-struct Reader {
+pub struct Reader {
     link: Arc<Link>,
     now: Option<u64>,
 }
@@ -161,7 +161,7 @@ impl Redis {
         tenants.iter().map(key).collect()
     }
 
-    fn reader(&self, link: Arc<Link>) -> Reader {
+    pub(super) fn reader(&self, link: Arc<Link>) -> Reader {
         let asks = link.kind() != Kind::Proxy && self.clock.virtual_now().is_none();
         let now = if asks { None } else { Some(self.time()) };
         Reader { link, now }
@@ -172,8 +172,13 @@ impl Reader {
     /// Each counter, and the time when it was read.
     async fn tallies(&self, keys: &[&Key]) -> Result<Vec<(Tally, u64)>, Failure> {
         let values = match self.link.kind() {
-            _ if keys.is_empty() => Vec::new(),
-            Kind::Server => self.get_together(keys).await?,
+            Kind::Server => {
+                let both = |key: &&Key| [key.with(""), key.with(LIMIT)];
+                let (values, now) = self
+                    .get(&keys.iter().flat_map(both).collect::<Vec<_>>())
+                    .await?;
+                values.into_iter().map(|value| (value, now)).collect()
+            }
             Kind::Cluster | Kind::Proxy => {
                 let get = |counter, key| Read {
                     counter,
@@ -196,18 +201,22 @@ impl Reader {
         }
     }
 
-    /// Each counter's string and its standing limit, from one server.
-    async fn get_together(&self, keys: &[&Key]) -> Result<Vec<(Value, u64)>, Failure> {
+    /// The strings under these keys on a single server, and the time.
+    pub async fn get(
+        &self,
+        keys: &[impl AsRef<[u8]> + Sync],
+    ) -> Result<(Vec<Value>, u64), Failure> {
+        if keys.is_empty() {
+            return Ok((Vec::new(), 0));
+        }
         let mut pipeline = Pipeline::with_capacity(2);
         pipeline.cmd("MGET");
         for key in keys {
-            pipeline.arg(key.as_str()).arg(key.with(LIMIT));
+            pipeline.arg(key.as_ref());
         }
-        match self.send_timed(0, pipeline, |_| "").await? {
-            (mut replies, now) if replies.len() == 1 => match replies.remove(0) {
-                Value::Array(values) => Ok(values.into_iter().map(|value| (value, now)).collect()),
-                _ => Err(garbled()),
-            },
+        let (mut replies, now) = self.send_timed(0, pipeline, |_| "").await?;
+        match replies.pop() {
+            Some(Value::Array(values)) if values.len() == keys.len() => Ok((values, now)),
             _ => Err(garbled()),
         }
     }
@@ -272,7 +281,7 @@ impl Reader {
     }
 }
 
-fn bytes(value: &Value) -> Result<Option<&[u8]>, Failure> {
+pub fn bytes(value: &Value) -> Result<Option<&[u8]>, Failure> {
     match value {
         Value::Nil => Ok(None),
         Value::BulkString(bytes) => Ok(Some(bytes)),
@@ -284,6 +293,6 @@ fn day_of(field: &Value) -> Option<u32> {
     str::from_utf8(bytes(field).ok()??).ok()?.parse().ok()
 }
 
-fn damaged() -> Failure {
+pub fn damaged() -> Failure {
     Failure::CannotCount("a counter in Redis is damaged".to_owned())
 }

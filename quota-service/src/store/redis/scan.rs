@@ -15,7 +15,7 @@ use crate::store::{Failure, Listing, Page, retention::month_of};
 /// The most SCAN commands for one page.
 const MAX_STEPS: usize = 100;
 /// The most keys that one SCAN looks at, since Redis gives no verdict meanwhile.
-const MAX_COUNT: usize = 1000;
+pub const MAX_COUNT: usize = 1000;
 /// A proxy does not pass SCAN on to a chosen shard, but it does a script.
 const RELAY: &str = "return redis.call('SCAN', unpack(ARGV))";
 
@@ -100,7 +100,7 @@ impl Redis {
     }
 }
 
-async fn step(
+pub async fn step(
     link: &Link,
     shard: &Shard,
     position: u64,
