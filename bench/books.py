@@ -36,6 +36,7 @@ REPORT_SECONDS = 10
 _MODELS = ["gpt-5", "claude-sonnet-4-5", "gemini-2.5-pro"]
 _KINDS_OF_TENANT = 97
 _VIEWS = 5
+_BROWSER_START_SECONDS = 3
 _BETWEEN_VERDICTS = 0.005
 _NOTE_WHEN_SHOWN = """
 window.shown = ["#tenants tr", "#by-day rect"].map((selector) => new Promise((resolve, reject) => {
@@ -97,16 +98,14 @@ def _first_view(service: QuotaService, seeder: Seeder, chromium: Browser) -> lis
     """The service starts afresh, so that it has kept no answer."""
     service.stop()
     service.restart()
-    with _verdicts(seeder):
-        return _view(service, chromium)
-
-
-def _view(service: QuotaService, chromium: Browser) -> list[float]:
     with chromium.new_page(viewport=browser.DESKTOP) as page:
         # Playwright's own waits look only twice a second, so the page notes the times itself.
         page.add_init_script(_NOTE_WHEN_SHOWN)
-        page.goto(f"http://{ports.HOST}:{service.admin_port}/", wait_until="commit")
-        return list(page.evaluate("Promise.all(window.shown)"))
+        # Chromium keeps a core busy for a while after it has made a new profile.
+        time.sleep(_BROWSER_START_SECONDS)
+        with _verdicts(seeder):
+            page.goto(f"http://{ports.HOST}:{service.admin_port}/", wait_until="commit")
+            return list(page.evaluate("Promise.all(window.shown)"))
 
 
 def _fill(seeder: Seeder, tenants: int, days: list[datetime.date]) -> int:

@@ -27,7 +27,7 @@ LEFT_OUT = {
     "ext-proc": {"zstd"},
     "dollars": {"embed"},
 }
-"""The rivals would charge these nothing or refuse them, and the check of dollars knows only a chat's price."""
+"""The rivals refuse these or charge them nothing, and the check of dollars knows only a chat's price."""
 
 Results = Mapping[str, Mapping[str, Result]]
 """By workload, then by variant."""
