@@ -205,12 +205,12 @@ pub async fn totals(
 }
 
 fn by_day_and_model(lines: Vec<Line>) -> Rows {
-    let mut rows = Rows::new();
-    for Line { day, model, totals } in lines {
+    let row = |Line { day, model, totals }| {
         let tenant = None;
-        let sum = rows.entry(Group { tenant, day, model }).or_default();
-        *sum = sum.plus(totals);
-    }
+        (Group { tenant, day, model }, totals)
+    };
+    let mut rows = Rows::new();
+    add_rows(&mut rows, lines.into_iter().map(row).collect());
     rows
 }
 
